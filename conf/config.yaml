@@ -28,12 +28,14 @@ forecast:
   years: [1, 2, 5, 10]
   sky_fraction: 0.6 # of the gamma-ray instrument
   duty_cycle: 0.85
+  draw: [] # NAMEs, or all, whose truths each realization draws from their priors
 follow_up:
   max_area: null # deg2: a kilonova is searched for only if the wave's 90% area is at most this
   share: 1.0 # of those searches, that weather and daylight allow
   burst_redshift_share: 1.0 # of the monitor's bursts, that get a host's redshift
 
 # How it is fitted
+mergers: bright # with a counterpart; counted: also how many waves had none; all: also those waves' data
 engine: marginal # or joint
 em_models: [neglect, gaussian] # counterparts, BURST+kilonova, YAML files, or known
 em_options: {} # MODEL: {option: value}

@@ -14,7 +14,7 @@ def _channels(em: EMModel) -> str:
     return " and ".join(["a burst"] * bool(em.burst_channel) + ["a kilonova"] * bool(em.kilonova_channel))
 
 
-def _takes_any(model: Hypermodel) -> bool:
+def takes_any(model: Hypermodel) -> bool:
     """A model of the angle alone, such as `neglect`, does not ask what the counterpart was."""
     return not model.em.kilonova_channel and isinstance(model.em.cones(model.middle), AngleCones)
 
@@ -22,7 +22,7 @@ def _takes_any(model: Hypermodel) -> bool:
 def check_simulated_channels(true: EMModel, models: Mapping[str, Hypermodel]) -> None:
     """A fit must have every channel that finds events, and none that never looked."""
     for label, model in models.items():
-        if _channels(model.em) != _channels(true) and not _takes_any(model):
+        if _channels(model.em) != _channels(true) and not takes_any(model):
             example = "gaussian+kilonova" if true.burst_channel and true.kilonova_channel else "kilonova"
             raise InputError(
                 f"The simulated counterpart is {_channels(true)}, but {label} in em_models is {_channels(model.em)}. "
@@ -36,7 +36,7 @@ def check_sighting(sighting: Sighting, models: Mapping[str, Hypermodel]) -> None
     for label, model in models.items():
         em = model.em
         if not (
-            (sighting.burst and em.burst_channel) or (sighting.kilonova and em.kilonova_channel) or _takes_any(model)
+            (sighting.burst and em.burst_channel) or (sighting.kilonova and em.kilonova_channel) or takes_any(model)
         ):
             raise InputError(
                 f"its counterpart is a {'burst' if sighting.burst else 'kilonova'}, and {label} in em_models has only "

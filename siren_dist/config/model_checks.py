@@ -14,6 +14,7 @@ from siren_dist.models.parameters import Values
 
 _NORM_CELLS, _NORM_TOLERANCE = 1000, 0.005  # a step in the density costs the sum about one cell
 _MOST_CORNERS = 32
+_FINEST = 0.008  # of a mass: what the grids of `chirp_table` and of dark events resolve
 
 
 @contextmanager
@@ -53,8 +54,17 @@ def _check_redshifts(model: Hypermodel, p: Values) -> None:
 
 def _check_masses(model: Hypermodel, middle: Values) -> None:
     law = model.population.masses
-    if law.is_gaussian:
-        return
+    if not law.is_gaussian:
+        _check_norm(model, middle)
+    if (model.mergers == "all" or not law.is_gaussian) and model.free and model.mass_extent.finest < _FINEST:
+        raise InputError(
+            f"{type(law).__name__} can have a peak or an edge as narrow as {model.mass_extent.finest:.2%} of the mass, "
+            f"and this fit's grids resolve {_FINEST:.1%}: widen it, in the priors of {', '.join(law.parameters)}."
+        )
+
+
+def _check_norm(model: Hypermodel, middle: Values) -> None:
+    law = model.population.masses
     corners = law.corners(model.ranges)
     for p in ({name: middle[name] for name in law.parameters}, *corners[:: len(corners) // _MOST_CORNERS + 1]):
         with _blamed_on(law):
@@ -62,7 +72,11 @@ def _check_masses(model: Hypermodel, middle: Values) -> None:
             lightest, heaviest = law.bounds_msun(p)
             if not max(lightest, 0) < heaviest < np.inf:
                 raise InputError(f"has bounds of {lightest:g} and {heaviest:g} Msun at {where}: narrow its priors.")
-            total = law.on_grid(p, _NORM_CELLS)[1].sum()
+            if star := law.of_one_star:
+                masses = np.linspace(max(lightest, 1e-3), heaviest, 4 * _NORM_CELLS)
+                total = (np.exp(star.log_star_density(masses, p)).sum() * (masses[1] - masses[0])) ** 2
+            else:
+                total = law.on_grid(p, _NORM_CELLS)[1].sum()
             if not abs(total - 1) < _NORM_TOLERANCE:
                 raise InputError(
                     f"integrates to {total:.3f} between its bounds at {where}. Its density must integrate to 1 over "

@@ -7,22 +7,23 @@ from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from typing import TYPE_CHECKING
 
+from siren_dist.config.channel_checks import takes_any
 from siren_dist.config.compose import KNOWN
 from siren_dist.config.model_checks import check_model
 from siren_dist.config.recipes import Recipe, build, choose, construct, group_recipes, unknown_key, with_kilonova
 from siren_dist.config.schema import Config, lookup
 from siren_dist.constants import InputError
 from siren_dist.inference.engine import Engine, FitSettings
-from siren_dist.inference.model import Hypermodel
+from siren_dist.inference.model import Hypermodel, counterpart_parameters
 from siren_dist.inference.priors import Fixed, parse_prior
 from siren_dist.inference.samplers.base import Sampler
 from siren_dist.models.cosmology import Cosmology
-from siren_dist.models.detection import EMModel
+from siren_dist.models.detection import EMModel, Neglect
 from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.kilonova import Kilonova, TwoChannels
 from siren_dist.models.masses import MassLaw
 from siren_dist.models.measurement import Measurement
-from siren_dist.models.parameters import PARAMETERS, Parameter
+from siren_dist.models.parameters import MERGER_RATE, PARAMETERS, Parameter
 from siren_dist.models.population import Population
 from siren_dist.models.rates import RateLaw
 
@@ -96,6 +97,13 @@ def build_fitted_population(config: Config) -> Population:
 
 def build_engine(config: Config) -> Engine:
     engine = build(_chosen(config, "engine") or {}, "engine", Engine)
+    if config.mergers not in engine.mergers:
+        raise InputError(
+            f"engine={config.engine} cannot fit mergers={config.mergers}: use engine=marginal, or "
+            f"mergers={engine.mergers[-1]}."
+        )
+    if has_rate(config) and not engine.takes_rate:
+        raise InputError(f"engine={config.engine} cannot fit priors.merger_rate: use engine=marginal, or leave it out.")
     if config.fit.sampler == next(iter(_NAME_OR_FILE["fit.sampler"])):
         return engine
     sampler = build(_chosen(config, "fit.sampler") or {}, "fit.sampler", Sampler)
@@ -161,9 +169,24 @@ def _also_set(config: Config) -> dict[str, Parameter]:
     return {name: PARAMETERS[name] for name in config.truth if allowed.get(name)}
 
 
+def has_rate(config: Config) -> bool:
+    return config.priors.get("merger_rate") is not None
+
+
+def _counts(config: Config) -> bool:
+    return config.mergers != "bright" or has_rate(config)
+
+
+def _true_parameters(config: Config) -> dict[str, Parameter]:
+    rate = {"merger_rate": replace(MERGER_RATE, truth=config.merger_rate)} if has_rate(config) else {}
+    return build_population(config).parameters | counterpart_parameters(build_jet(config), _counts(config)) | rate
+
+
 def build_truth(config: Config) -> dict[str, float]:
     """The simulated value of each parameter of the population and of the true counterpart."""
-    parameters = build_population(config).parameters | build_jet(config).parameters
+    if "merger_rate" in config.truth:
+        raise InputError(f"The true rate is a key of its own: write merger_rate={config.truth['merger_rate']}.")
+    parameters = _true_parameters(config)
     parameters |= {name: each for name, each in _also_set(config).items() if name not in parameters}
     for name, value in config.truth.items():
         if name in PARAMETERS and name not in parameters:
@@ -181,21 +204,42 @@ def build_truth(config: Config) -> dict[str, float]:
 
 def all_parameters(config: Config) -> dict[str, Parameter]:
     """Those of the true models, and of every fitted one."""
-    parameters = build_population(config).parameters | build_jet(config).parameters
-    parameters |= build_fitted_population(config).parameters
+    parameters = _true_parameters(config) | build_fitted_population(config).parameters
     for name, recipe in config.em_options.items():
-        parameters |= build_em_model(recipe, f"em_options.{name}").parameters
+        parameters |= counterpart_parameters(build_em_model(recipe, f"em_options.{name}"), _counts(config))
     return parameters
+
+
+def _hypermodel(config: Config, em: EMModel, population: Population, truth: Mapping[str, float]) -> Hypermodel:
+    return Hypermodel.build(
+        em,
+        config.priors,
+        build_measurement(config),
+        truth=truth,
+        population=population,
+        follow_up=build_follow_up(config),
+        mergers=config.mergers,
+    )
 
 
 def build_true_model(config: Config) -> Hypermodel:
     """The true models, with the priors that a calibration draws their values from."""
-    measurement, truth, population = build_measurement(config), build_truth(config), build_population(config)
-    model = Hypermodel.build(
-        build_jet(config), config.priors, measurement, None, truth, population, build_follow_up(config)
-    )
-    check_model(model if config.experiment == "calibration" else model.fixed_at(truth))
+    truth = build_truth(config)
+    model = _hypermodel(config, build_jet(config), build_population(config), truth)
+    drawn = config.experiment == "calibration" or config.forecast.draw
+    check_model(model if drawn else model.fixed_at(truth))
     return model
+
+
+def _assumed_follow_up(config: Config, model: Hypermodel) -> FollowUp:
+    """With all the mergers, a fit is told which waves were searched, and not by what rule.
+
+    A model that does not ask what the counterpart was has no monitor: its `jet_fraction` is the whole of the chance.
+    """
+    follow_up = replace(model.follow_up, max_area=None) if config.mergers == "all" else model.follow_up
+    if model.counts and takes_any(model) and (isinstance(model.em, Neglect) or build_jet(config).kilonova_channel):
+        return replace(follow_up, monitored_share=1.0, burst_redshift_share=1.0)
+    return follow_up
 
 
 def build_models(config: Config) -> dict[str, Hypermodel]:
@@ -209,14 +253,13 @@ def build_models(config: Config) -> dict[str, Hypermodel]:
             parse_prior(name, spec, parameters.get(name))
     models = {}
     for name, recipe in config.em_options.items():
-        em = build_em_model(recipe, f"em_options.{name}")
-        fixed = {each: truth[each] for each in em.parameters} if name == KNOWN else None
-        models[name] = Hypermodel.build(
-            em, config.priors, build_measurement(config), fixed, truth, population, build_follow_up(config)
-        )
+        model = _hypermodel(config, build_em_model(recipe, f"em_options.{name}"), population, truth)
+        model = replace(model, follow_up=_assumed_follow_up(config, model))
+        models[name] = model.fixed_at({each: truth[each] for each in model.em_parameters}) if name == KNOWN else model
         check_model(models[name])
         if not models[name].free:
-            raise InputError(f"The priors fix every parameter of {name}: leave at least one free.")
+            beside = ", beside merger_rate" * has_rate(config)
+            raise InputError(f"The priors fix every parameter of {name}: leave at least one free{beside}.")
     return models
 
 
@@ -224,12 +267,13 @@ def check_truth(truth: Mapping[str, float], models: Mapping[str, Hypermodel]) ->
     """Refuse a truth that a fit could not find. Return a note on each value that is fixed off its truth."""
     notes = {}
     for model in models.values():
-        for name, prior in model.priors.items():
+        for name, prior in model.all_priors.items():
             if name not in truth or prior.contains(truth[name]):
                 continue
             if not isinstance(prior, Fixed):
+                key = name if name == "merger_rate" else f"truth.{name}"
                 raise InputError(
-                    f"truth.{name} is {truth[name]:g}, outside its prior, {prior.low:g} to {prior.high:g}: "
+                    f"{key} is {truth[name]:g}, outside its prior, {prior.low:g} to {prior.high:g}: "
                     f"widen priors.{name}, or change the truth."
                 )
             notes[name] = f"Note: the fits fix {name} at {prior.low:g}, and its truth is {truth[name]:g}."

@@ -10,6 +10,7 @@ from siren_dist.constants import InputError
 # Keys that change how a run is carried out or how far it goes, and no stored number.
 RUNTIME_KEYS = ("cluster", "store", "report", "realizations")
 MAX_EVENTS = 10_000
+MERGERS = ("bright", "counted", "all")
 
 
 @dataclass
@@ -53,6 +54,7 @@ class ForecastConfig:
     years: list[float]
     sky_fraction: float
     duty_cycle: float
+    draw: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -114,6 +116,7 @@ class Config:
     follow_up: FollowUpConfig = field(default_factory=FollowUpConfig)
     telescope: str | None = None  # the names of presets, which set other keys
     monitor: str | None = None
+    mergers: str = "bright"
 
 
 _LIMITS = {
@@ -166,5 +169,9 @@ def check_config(config: Config) -> None:
     for key, experiments in _EXPERIMENT_OF.items():
         if lookup(config, key) is not None and config.experiment not in experiments:
             raise InputError(f"experiment={config.experiment} does not read `{key}`: add experiment={experiments[0]}.")
+    if config.mergers not in MERGERS:
+        raise InputError(f"There is no mergers {config.mergers!r}. Use one of {', '.join(MERGERS)}.")
+    if config.forecast.draw and config.experiment in ("bias", "calibration", "paper", "events", "gw170817"):
+        raise InputError(f"experiment={config.experiment} does not read forecast.draw: add experiment=forecast.")
     if not config.em_models:
         raise InputError("em_models is empty: give at least one model, such as em_models=gaussian.")

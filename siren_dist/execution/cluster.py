@@ -144,7 +144,7 @@ def check_cluster(config: ClusterConfig, worker_bytes: int) -> None:
         raise InputError(
             f"A worker needs about {format_bytes(worker_bytes)} of memory, and there is "
             f"{format_bytes(memory)} for {workers}: {cure}, "
-            "or lower n_events, approximant.samples or the sizes under `fit`."
+            "or lower n_events, forecast.years, approximant.samples or the sizes under `fit`."
         )
 
 

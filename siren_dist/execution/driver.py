@@ -22,7 +22,7 @@ from distributed import Future, KilledWorker
 
 from siren_dist import __version__
 from siren_dist.constants import InputError
-from siren_dist.execution import tasks
+from siren_dist.execution import crew, tasks
 from siren_dist.execution.cluster import Cluster
 from siren_dist.execution.progress import Progress
 from siren_dist.execution.runs import KILLED, Run
@@ -31,6 +31,7 @@ from siren_dist.io.store.schema import Row
 FLUSH_SECONDS = 30.0
 _BATCH = 32  # rows submitted at once, at least: a call costs the scheduler more than a task does
 _ATTEMPTS = 2  # at a task that Dask has given up because its workers kept dying
+_WORKERS_A_ROW = 16  # that a row which spreads keeps busy
 
 Work = tuple[int, tuple[int, ...]]  # a row, and the numbers of the runs that lack it
 
@@ -89,6 +90,12 @@ class Driver:
         self._serial = itertools.count()
         self._left = sum(int(run.todo.sum()) for run in runs)
         self._last_watch = 0.0
+        self._large: dict[Work, None] = {}  # the rows under way that spread over the workers
+
+    @staticmethod
+    def workers_wanted(runs: Sequence[Run]) -> int:
+        """The most that the missing rows can keep busy."""
+        return max(sum(int(run.todo.sum()) * (_WORKERS_A_ROW if run.experiment.spreads else 1) for run in runs), 1)
 
     def run(self) -> None:
         context = self._prepare()
@@ -110,12 +117,33 @@ class Driver:
     def _key(self, kind: str) -> tuple[str, int]:
         return f"{kind}-{self._name[-8:]}", next(self._serial)
 
+    def _spreading(self, work: Work) -> list[Run]:
+        return [self._runs[number] for number in work[1] if self._runs[number].experiment.spreads]
+
+    def _within(self) -> str:
+        """How far the oldest of the large rows has come."""
+        for work in self._large:
+            said = [text for run in self._spreading(work) if (text := crew.progress_of(run.path, work[0]))]
+            return f"number {work[0]}: {said[-1] if said else 'starting'}"
+        return ""
+
+    def _next(self, work: Iterator[Work], room: int) -> list[Work]:
+        """A large row holds all its events in memory, and frees its worker for the next: so few may start."""
+        taken: list[Work] = []
+        while len(taken) < room and len(self._large) <= self._cluster.threads // _WORKERS_A_ROW:
+            if (each := next(work, None)) is None:
+                break
+            taken.append(each)
+            if self._spreading(each):
+                self._large[each] = None
+        return taken
+
     def _handle_events(self) -> None:
         """Wait a moment for something to finish, and deal with all that has."""
         if time.monotonic() - self._last_watch > 1:
             self._last_watch = time.monotonic()
-            self._cluster.watch(self._left)
-            self._progress.show(self._left, self._cluster.threads)
+            self._cluster.watch(self._left * (_WORKERS_A_ROW if self._large else 1))
+            self._progress.show(self._left, self._cluster.threads, within=self._within())
         with suppress(queue.Empty):
             self._events.get(timeout=0.25)()
             for _ in range(self._events.qsize()):
@@ -194,7 +222,7 @@ class Driver:
         while True:
             room = 4 * self._cluster.threads + 2 * _BATCH - len(self._running)
             if room >= _BATCH:
-                self._submit(list(itertools.islice(work, room)), 1)
+                self._submit(self._next(work, room), 1)
             self._flush()
             if not self._running:
                 return self._progress.show(self._left, self._cluster.threads, final=True)
@@ -221,6 +249,7 @@ class Driver:
         error = _error_of(future)
         if isinstance(error, KilledWorker) and attempt < _ATTEMPTS:
             return self._submit([work], attempt + 1)
+        self._large.pop(work, None)
         for number in numbers:
             run = self._runs[number]
             if error and not isinstance(error, KilledWorker):
@@ -267,6 +296,8 @@ class Driver:
         try:
             run.store.finish_write(rows[0] // run.store.layout.block, future.result())
             run.todo[np.array(rows)] = False
+            for row in rows if run.experiment.spreads else ():
+                crew.clear(run.path, row)
         except Exception as error:
             block.failed_writes += 1
             if isinstance(error, KilledWorker) and block.failed_writes <= _ATTEMPTS:

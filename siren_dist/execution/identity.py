@@ -18,7 +18,7 @@ import yaml
 from siren_dist.config.keys import RECIPE_KEYS
 from siren_dist.config.locations import CONF
 from siren_dist.config.noise_curves import curve_identity, is_named_curve
-from siren_dist.config.objects import build_jet, file_digest
+from siren_dist.config.objects import build_jet, build_population, file_digest
 from siren_dist.config.schema import RUNTIME_KEYS, Config
 from siren_dist.models.parameters import PARAMETERS
 
@@ -47,7 +47,7 @@ def _science(settings: Mapping[str, Any]) -> Identity:
 
 def identity(config: Config, fingerprint: Mapping[str, str]) -> Identity:
     """That of a configuration and its experiment's fingerprint. A file counts by its content, wherever it lies."""
-    own = PARAMETERS | build_jet(config).parameters  # a jet may have default truths of its own
+    own = PARAMETERS | build_jet(config).parameters | build_population(config).parameters  # some have their own truths
     truth = {
         name: value
         for name, value in config.truth.items()

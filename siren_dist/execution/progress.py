@@ -1,5 +1,6 @@
 """A progress line: redrawn in a terminal, and repeated now and then in a log."""
 
+import shutil
 import sys
 import time
 from datetime import timedelta
@@ -23,7 +24,7 @@ class Progress:
     def start(self, total: int) -> None:
         self._total, self._start = total, time.monotonic()
 
-    def show(self, left: int, workers: int, final: bool = False) -> None:
+    def show(self, left: int, workers: int, final: bool = False, within: str = "") -> None:
         now = time.monotonic()
         if not (final or self._live or now - self._last > _LOG_SECONDS):
             return
@@ -37,7 +38,9 @@ class Progress:
         ]
         if done and left:
             parts.append(f"about {timedelta(seconds=round(elapsed * left / done))} to go")
-        line = ", ".join(parts)
+        line = ", ".join(parts) + f"; {within}" * bool(within)
+        if self._live:  # a line that wraps cannot be redrawn
+            line = line[: shutil.get_terminal_size().columns - 1]
         print(
             f"\r\x1b[K{line}" if self._live else line,
             end="" if self._live and not final else "\n",

@@ -38,7 +38,9 @@ def _concerns(key: str, record: Record) -> bool:
     kind, _, rest = key.partition(".")
     if kind == "em_options":
         return rest.rpartition(".")[0] in record["config"]["em_options"]
-    if kind == "priors" and "priors" in record and record["config"]["experiment"] != "calibration":
+    config = record["config"]
+    draws_truths = config["experiment"] == "calibration" or config["forecast"].get("draw")
+    if kind == "priors" and rest != "merger_rate" and "priors" in record and not draws_truths:
         return any(rest in names for names in record["priors"].values())
     return True
 

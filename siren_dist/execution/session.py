@@ -85,7 +85,7 @@ def carry_out(runs: Sequence[Run], index: Index | None = None) -> None:
         for run in sound:
             _announce(run)
         if active := [run for run in sound if run.has_work]:
-            tasks = max(sum(int(run.todo.sum()) for run in active), 1)
+            tasks = Driver.workers_wanted(active)
             memory = max(run.experiment.worker_bytes() for run in active)
             logs = folder / "logs" if index else beside(active[0].path, "logs")
             with open_cluster(config, memory, tasks, logs) as cluster:

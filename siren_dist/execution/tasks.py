@@ -2,17 +2,20 @@
 
 import pickle
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
-from distributed import WorkerPlugin, get_worker
+from distributed import WorkerPlugin, get_worker, worker_client
 
 from siren_dist import __version__
 from siren_dist.constants import InputError
+from siren_dist.execution.crew import ClusterCrew
 from siren_dist.execution.rows import RowPlan
 from siren_dist.experiments.base import Experiment, Job
+from siren_dist.experiments.crew import CREW
 from siren_dist.io.store.blocks import Column, Layout, write_rows
 from siren_dist.numerics.threads import one_thread
 from siren_dist.status import Status
@@ -81,7 +84,9 @@ def compute_row(work: tuple[int, Sequence[int]], context: str) -> dict[int, byte
         experiment, plan, shared = members[number]
         try:
             common = common or [experiment.common(row, shared)]
-            rows[number] = plan.compute(experiment, row, shared, common[0])
+            with worker_client() if experiment.spreads else nullcontext() as client:
+                crew = {CREW: ClusterCrew(client, plan.layout.path, row)} if client else {}
+                rows[number] = plan.compute(experiment, row, shared | crew, common[0])
         except Exception as error:
             rows[number] = plan.failed(experiment, Status.of_error(error))
     return {number: pickle.dumps(each) for number, each in rows.items()}

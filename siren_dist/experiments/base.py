@@ -89,6 +89,11 @@ class Experiment(ABC):
         """About how much memory a worker needs, to refuse what cannot fit."""
         return 500_000_000
 
+    @property
+    def spreads(self) -> bool:
+        """Whether one row is work for many workers. `shared` then holds a `crew.Crew` too."""
+        return False
+
     def shared(self) -> dict[str, Job]:
         """Work that every row needs. An InputError raised in it ends the run before a store is made."""
         return {}

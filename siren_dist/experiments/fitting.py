@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ from siren_dist.config import objects
 from siren_dist.config.compose import KNOWN
 from siren_dist.config.schema import Config
 from siren_dist.experiments.base import Experiment, random_stream
+from siren_dist.experiments.crew import Crew, spread_likelihood
+from siren_dist.inference.census import Census
 from siren_dist.inference.engine import Fit
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.siren import Siren
@@ -83,7 +86,7 @@ class FitExperiment(Experiment):
     def contradiction(self, row: int, stored: Row) -> str | None:
         for k, (label, model) in enumerate(self.models.items()):
             free = {name for name, (_, draws) in stored.get("posterior", {}).items() if np.isfinite(draws[k]).any()}
-            if (free := free - {"log_likelihood"}) and free != set(model.free):
+            if (free := free - {"log_likelihood"}) and free != set(model.inferred):
                 return f"its fits of {label} free {', '.join(sorted(free))}"
         return None
 
@@ -99,7 +102,7 @@ class FitExperiment(Experiment):
         return {name: Meaning(p.long_name, p.units) for name, p in objects.all_parameters(self.config).items()}
 
     def notes(self) -> list[str]:
-        used = {name for model in self.models.values() for name in model.priors}
+        used = {name for model in self.models.values() for name in model.all_priors}
         return [
             f"Note: no fit has {name}, so priors.{name} is unused." for name in self.config.priors if name not in used
         ]
@@ -108,19 +111,21 @@ class FitExperiment(Experiment):
         def spec(model: Hypermodel, name: str) -> Any:
             if name in model.fixed:
                 return model.fixed[name]
-            return self.config.priors.get(name) or (model.population.parameters | model.em.parameters)[name].prior
+            if (given := self.config.priors.get(name)) is not None:
+                return given
+            return (model.population.parameters | model.em_parameters)[name].prior
 
         priors = {
             label: {
                 name: {"spec": spec(model, name), "low": prior.low, "high": prior.high, "std": prior.std}
-                for name, prior in model.priors.items()
+                for name, prior in model.all_priors.items()
             }
             for label, model in self.models.items()
         }
         return {"priors": priors, "em_models": self.config.em_options, "jet": self.config.jet}
 
     def row_bytes(self) -> int:
-        names = 1 + len({name for model in self.models.values() for name in model.free})
+        names = 1 + len({name for model in self.models.values() for name in model.inferred})
         draws = names * self.settings.chains * self.settings.draws
         fit = 4 * (draws + 2 * self.most_events * self.settings.event_draws) + 60 * names
         return len(self.models) * len(self.sizes) * fit
@@ -147,6 +152,8 @@ class FitExperiment(Experiment):
         selections: Sequence["Selection"],
         counts: Sequence[int],
         truth: Mapping[str, float] | None = None,
+        census: Census | None = None,
+        crew: Crew | None = None,
     ) -> Fits:
         """Every model, on the first `counts` of the prepared events. A count beyond those given has failed."""
         possible = [count for count in counts if count <= len(events)]
@@ -154,16 +161,25 @@ class FitExperiment(Experiment):
         fits = []
         for name, model in self.models.items():
             if name == KNOWN and truth:
-                model = model.fixed_at({each: truth[each] for each in model.em.parameters})
+                model = model.fixed_at({each: truth[each] for each in model.em_parameters})
             rng = random_stream(self.config.seed, "fit", row, name)
-            try:
-                done = (
-                    self.engine.fit(events, selections, model, possible, rng, self.settings, truth) if possible else []
+            more = {"census": census.first(len(possible))} if census else {}
+            if census and crew:
+                key = repr((name, list(counts), census.dark_counts.tolist(), list(self.sizes)))
+                more["census"] = replace(
+                    more["census"], spread=partial(spread_likelihood, crew, f"fitting {name}", key)
                 )
+            try:
+                arguments = events, selections, model, possible, rng, self.settings, truth
+                done = self.engine.fit(*arguments, **more) if possible else []
             except Exception as error:  # the other models go on
                 done = [Fit(Status.of_error(error))] * len(possible)
             fits.append(done + [lacking] * (len(counts) - len(possible)))
         return fits
+
+    def by_size(self, values: Sequence[float]) -> Variable:
+        """A number that all the models' fits of one size share, for the group `summary`."""
+        return ("em_model", self.size_dimension), np.tile(values, (len(self.models), 1))
 
     def fit_groups(self, fits: Fits) -> Row:
         """The groups posterior, summary and event_fits."""

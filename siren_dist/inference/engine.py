@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 
 from siren_dist.constants import Array, InputError
+from siren_dist.inference.census import Census
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.siren import Siren
 from siren_dist.models.measurement import Measurement
@@ -47,6 +48,8 @@ class Engine(ABC):
     # What it takes as a simulated network's selection term. A file of injections is always summed.
     selection: ClassVar[Literal["table", "injections"]]
     worker_bytes: ClassVar[int] = 400_000_000
+    mergers: ClassVar[tuple[str, ...]] = ("bright",)  # the values of that key which it takes
+    takes_rate: ClassVar[bool] = False
 
     @abstractmethod
     def prepare(
@@ -64,10 +67,12 @@ class Engine(ABC):
         rng: np.random.Generator,
         settings: FitSettings,
         truth: Mapping[str, float] | None = None,
+        census: Census | None = None,
     ) -> list[Fit]:
         """One fit for each N in `n_events`, which ascend, to the first N of the prepared events.
 
-        `Siren.selection` indexes `selections`. With a `truth`, the summaries hold biases and ranks.
+        `Siren.selection` indexes `selections`. With a `truth`, the summaries hold biases and ranks. A `census` is
+        given only if the model counts mergers.
         """
 
 

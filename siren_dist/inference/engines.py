@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from siren_dist.inference.census import Census
 from siren_dist.inference.engine import Engine, Fit, FitSettings
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.samplers.base import Sampler
@@ -24,6 +25,8 @@ class MarginalEngine(Engine):
     sampler: Sampler | None = None
 
     selection = "table"
+    mergers = ("bright", "counted", "all")
+    takes_rate = True
 
     def prepare(
         self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None
@@ -41,10 +44,11 @@ class MarginalEngine(Engine):
         rng: np.random.Generator,
         settings: FitSettings,
         truth: Mapping[str, float] | None = None,
+        census: Census | None = None,
     ) -> list[Fit]:
         from siren_dist.inference.marginal.engine import fit_marginal
 
-        return fit_marginal(events, selections, model, n_events, rng, settings, truth, self.sampler)
+        return fit_marginal(events, selections, model, n_events, rng, settings, truth, self.sampler, census)
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class JointEngine(Engine):
 
     selection = "injections"
     worker_bytes = 1_000_000_000
+    mergers = ("bright", "counted")
 
     def prepare(
         self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None
@@ -70,9 +75,10 @@ class JointEngine(Engine):
         rng: np.random.Generator,
         settings: FitSettings,
         truth: Mapping[str, float] | None = None,
+        census: Census | None = None,
     ) -> list[Fit]:
         from siren_dist.inference.joint.engine import fit_joint
 
         sirens, mixtures = [event[0] for event in events], [event[1] for event in events]
         injections = [selection.injections for selection in selections]
-        return fit_joint(sirens, mixtures, injections, model, n_events, rng, settings, truth)
+        return fit_joint(sirens, mixtures, injections, model, n_events, rng, settings, truth, census)

@@ -9,11 +9,17 @@ import numpy as np
 
 from siren_dist.constants import Array, InputError
 from siren_dist.inference.priors import Fixed, Prior, parse_prior
-from siren_dist.models.detection import EMModel
+from siren_dist.models.detection import EMModel, Neglect
 from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.masses import MassExtent
 from siren_dist.models.measurement import Measurement
+from siren_dist.models.parameters import Parameter, named
 from siren_dist.models.population import Population
+
+
+def counterpart_parameters(em: EMModel, counts: bool) -> dict[str, Parameter]:
+    """The model's own. A lone burst's `jet_fraction` cancels, unless the fit `counts` mergers."""
+    return em.parameters | (named("jet_fraction") if counts and em.burst_channel else {})
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,9 @@ class Hypermodel:
     measurement: Measurement
     population: Population = field(default_factory=Population)
     follow_up: FollowUp = field(default_factory=FollowUp)
+    mergers: str = "bright"  # or counted, or all: what the fit takes of the waves with no counterpart
+    rate_prior: Prior | None = None  # of the local merger rate, if the number of events is data too
+    refinement: int = 1  # of the grids in mass and of those of dark events, to test them
 
     @classmethod
     def build(
@@ -34,6 +43,7 @@ class Hypermodel:
         truth: Mapping[str, float] | None = None,
         population: Population | None = None,
         follow_up: FollowUp | None = None,
+        mergers: str = "bright",
     ) -> "Hypermodel":
         """Give each parameter its value in `fixed`, or its prior in `priors`, or its default prior.
 
@@ -41,10 +51,31 @@ class Hypermodel:
         """
         chosen = {name: spec for name, spec in {**(priors or {}), **(fixed or {})}.items() if spec is not None}
         population, parsed = population or Population(), {}
-        for name, parameter in (population.parameters | em.parameters).items():
+        rate = parse_prior("merger_rate", chosen["merger_rate"]) if "merger_rate" in chosen else None
+        counts = mergers != "bright" or rate is not None
+        for name, parameter in (population.parameters | counterpart_parameters(em, counts)).items():
             default = parameter.prior or (truth or {}).get(name, parameter.truth)
             parsed[name] = parse_prior(name, chosen.get(name, default), parameter)
-        return cls(em, parsed, measurement or Measurement(), population, follow_up or FollowUp())
+        return cls(em, parsed, measurement or Measurement(), population, follow_up or FollowUp(), mergers, rate)
+
+    @property
+    def counts(self) -> bool:
+        """Whether it matters how rare counterparts are, and not only which mergers have one."""
+        return self.mergers != "bright" or self.rate_prior is not None
+
+    @property
+    def em_parameters(self) -> dict[str, Parameter]:
+        return counterpart_parameters(self.em, self.counts)
+
+    @property
+    def all_priors(self) -> dict[str, Prior]:
+        """With that of the merger rate, which the engines integrate out and no sampler sees."""
+        return {**self.priors, **({"merger_rate": self.rate_prior} if self.rate_prior else {})}
+
+    @property
+    def inferred(self) -> tuple[str, ...]:
+        """The parameters that get a posterior: the free ones, and the merger rate."""
+        return tuple(name for name, prior in self.all_priors.items() if not isinstance(prior, Fixed))
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -72,6 +103,11 @@ class Hypermodel:
         """If it has both: the same model with the burst alone, and with the kilonova alone."""
         burst, kilonova = self.em.burst_channel, self.em.kilonova_channel
         return (replace(self, em=burst), replace(self, em=kilonova)) if burst and kilonova else None
+
+    @cached_property
+    def of_waves(self) -> "Hypermodel":
+        """The same model with no EM selection."""
+        return replace(self, em=Neglect())
 
     def fixed_at(self, values: Mapping[str, float]) -> "Hypermodel":
         """The same model with these of its parameters held at these values."""

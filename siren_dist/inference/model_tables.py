@@ -7,15 +7,17 @@ falls with the angle is a sum of steps.
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from siren_dist.constants import Array
+from siren_dist.inference.chirp_table import ChirpTable, tabulate_masses, total_masses
 from siren_dist.inference.model import Hypermodel
 from siren_dist.models.cones import AngleCones, FluxCones, angle_of
+from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.kilonova import Kilonova
 from siren_dist.models.parameters import Values
 from siren_dist.numerics.accelerate import lean_kernel
@@ -133,6 +135,7 @@ class Points:
     log_mass_std: Array
     kilonova: KilonovaTables | None = None
     channels: "tuple[Points, Points] | None" = None  # the burst's and the kilonova's
+    _kept: dict[str, ChirpTable] = field(default_factory=dict, repr=False)  # shared with `channels` and `waves`
 
     def __len__(self) -> int:
         return len(self.z_high)
@@ -142,9 +145,11 @@ class Points:
         """`free` holds the values of the free parameters, and may replace fixed ones."""
         values = model.fixed | dict(free)
         if model.channels:
-            burst, kilonova = (cls.of(channel, values) for channel in model.channels)
+            kept: dict[str, ChirpTable] = {}
+            burst, kilonova = (replace(cls.of(channel, values), _kept=kept) for channel in model.channels)
             z_high = np.minimum(burst.z_high, kilonova.z_high)
-            return cls(model, values, burst.tables, z_high, burst.log_mass_std, kilonova.kilonova, (burst, kilonova))
+            both = burst, kilonova
+            return cls(model, values, burst.tables, z_high, burst.log_mass_std, kilonova.kilonova, both, kept)
         n = max(np.size(value) for value in values.values())
         tables, z_high = tabulate_models(model, values, n), np.empty(n)
         _visible_tops(tables, z_high)
@@ -154,6 +159,32 @@ class Points:
     @property
     def burst_exposure(self) -> Array:
         return np.full(len(self), self.model.follow_up.burst_exposure(self.values), float)
+
+    @property
+    def waves(self) -> "Points":
+        """The same points, for mergers with a counterpart or without."""
+        limit, zero = np.full(len(self), Z_LIMIT), np.zeros(len(self))
+        tables = self.tables._replace(kind=ALL_ANGLES, depth_std=zero, z_low=zero, z_high=limit)
+        return Points(self.model.of_waves, self.values, tables, limit, self.log_mass_std, _kept=self._kept)
+
+    @property
+    def masses(self) -> ChirpTable:
+        if "masses" not in self._kept:
+            law = self.model.population.masses
+            self._kept["masses"] = tabulate_masses(law, self.values, len(self), self.model.refinement)
+        return self._kept["masses"]
+
+    @property
+    def launching_masses(self) -> ChirpTable:
+        """`masses`, times the EM model's factor in mass."""
+        if not self.model.em.mass_limit:
+            return self.masses
+        if "launching" not in self._kept:
+            p = {name: np.reshape(value, (-1, 1, 1)) for name, value in self.values.items()}
+            log_factor = self.model.em.log_mass_factor(total_masses(self.masses), p)
+            factor = np.exp(np.maximum(log_factor, -25.0).astype(np.float32))
+            self._kept["launching"] = self.masses._replace(density=self.masses.density * factor)
+        return self._kept["launching"]
 
 
 @lean_kernel

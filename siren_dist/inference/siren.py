@@ -1,4 +1,4 @@
-"""One bright siren, as both engines take it."""
+"""One bright siren, as both engines take it, and one dark siren."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -23,3 +23,18 @@ class Siren:
     viewing_angle_error: float = nan
     selection: int = 0  # which of the fit's selection terms is this event's. Those that share it share thresholds.
     sighting: Sighting = field(default_factory=Sighting)
+
+
+@dataclass(frozen=True)
+class DarkSiren:
+    """A wave with no counterpart and no redshift. Its likelihood is a product of two sets of weighted points."""
+
+    log_distance: Array  # these three under a prior flat in ln(distance / Mpc) and in cos(iota)
+    cos_iota: Array
+    weights: Array
+    mass_1: Array  # these three under a prior flat in the detector-frame masses
+    mass_2: Array
+    mass_weights: Array
+    blur: Array | None = None  # (2, node): offsets in ln(distance) over which each point is spread, and their shares
+    selection: int = 0
+    sighting: Sighting = field(default_factory=lambda: Sighting(burst=False))

@@ -8,9 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.models.cones import inverse_cdf
 from siren_dist.models.parameters import Parameter, Ranges, Values, corners, named
 
 _DRAW_CELLS = 400  # along each mass
+_DRAW_NODES = 4096  # of one star's mass
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,11 @@ class MassLaw(ABC):
         """Whether the masses are independent Gaussians of `scale_msun`, whose integrals have faster forms."""
         return False
 
+    @property
+    def of_one_star(self) -> "IndependentMasses | None":
+        """The law itself, if each star's mass is drawn from it apart. Its integrals then have faster forms."""
+        return None
+
     def log_detector_density(self, mass_1: Any, mass_2: Any, z: Any, p: Values, xp: Any = np) -> Any:
         """ln of the density of detector-frame masses, in either order, at redshift z."""
         heavier, lighter = xp.maximum(mass_1, mass_2), xp.minimum(mass_1, mass_2)
@@ -112,11 +119,14 @@ class MassLaw(ABC):
         lightest = np.maximum(lightest, 0.0) + zero
         step = (heaviest - lightest) / cells
         masses = lightest + np.multiply.outer(np.arange(cells) + 0.5, step)
-        heavier, lighter = np.tril_indices(cells)
-        probability = np.empty((cells, *masses.shape))
-        half = np.exp(self.log_density(masses[heavier], masses[lighter], p)) * step**2 / 2
-        probability[heavier, lighter] = probability[lighter, heavier] = half
-        return masses, probability
+        return masses, self._pair_densities(masses, p) * step**2
+
+    def _pair_densities(self, masses: Array, p: Values) -> Array:
+        heavier, lighter = np.tril_indices(len(masses))
+        density = np.empty((len(masses), *masses.shape))
+        half = np.exp(self.log_density(masses[heavier], masses[lighter], p)) / 2
+        density[heavier, lighter] = density[lighter, heavier] = half
+        return density
 
     def extent(self, ranges: Ranges) -> MassExtent:
         """The law's extremes over the corners of its priors."""
@@ -135,19 +145,73 @@ class MassLaw(ABC):
         return corners({name: ranges[name] for name in self.parameters})
 
 
+@dataclass(frozen=True)
+class IndependentMasses(MassLaw):
+    """Both stars are drawn from one law. A subclass gives `log_star_density` in place of `log_density`."""
+
+    @abstractmethod
+    def log_star_density(self, mass: Any, p: Values, xp: Any = np) -> Any:
+        """ln of the density of one star's source-frame mass.
+
+        Parameters
+        ----------
+        mass : array
+            In Msun.
+        p : mapping
+            Each parameter's value by name. Values broadcast against `mass`.
+        xp : module
+            The array library, NumPy or ``pytensor.tensor``.
+
+        Returns
+        -------
+        array
+            ln of a density in Msun^-1, which integrates to 1.
+        """
+
+    def log_density(self, mass_1: Any, mass_2: Any, p: Values, xp: Any = np) -> Any:
+        return np.log(2) + self.log_star_density(mass_1, p, xp) + self.log_star_density(mass_2, p, xp)
+
+    @property
+    def of_one_star(self) -> "IndependentMasses | None":
+        """A subclass with a `log_density` of its own is not."""
+        return self if type(self).log_density is IndependentMasses.log_density else None
+
+    def draw(self, n: int, p: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+        if not self.of_one_star:
+            return super().draw(n, p, rng)
+        lightest, heaviest = self.bounds_msun(p)
+        grid = np.linspace(max(lightest, 1e-3), heaviest, _DRAW_NODES)
+        masses = inverse_cdf(grid, np.exp(self.log_star_density(grid, p)), rng.random((2, n)))
+        return masses.max(axis=0), masses.min(axis=0)
+
+    def _pair_densities(self, masses: Array, p: Values) -> Array:
+        if not self.of_one_star:
+            return super()._pair_densities(masses, p)
+        star = np.exp(self.log_star_density(masses, p))
+        return star[:, None] * star
+
+
 def gaussian_exponent(mass_1: Any, mass_2: Any, mean: Any, std: Any) -> Any:
     """The exponent of two independent Gaussians, in plain arithmetic so that Numba can compile it too."""
     return -((mass_1 - mean) ** 2 + (mass_2 - mean) ** 2) / (2 * std**2)
 
 
+def log_gaussian(mass: Any, mean: Any, std: Any, xp: Any = np) -> Any:
+    """ln of one star's density in Msun^-1."""
+    return gaussian_exponent(mass, mean, mean, std) - xp.log(2 * np.pi * std**2) / 2
+
+
 @dataclass(frozen=True)
-class GaussianMasses(MassLaw):
+class GaussianMasses(IndependentMasses):
     """Two independent Gaussians, as in arXiv:2405.02286.
 
     The cut at zero mass is left out of the norm, which cancels between the events and the selection term.
     """
 
     parameters = named("mass_mean", "mass_std")
+
+    def log_star_density(self, mass: Any, p: Values, xp: Any = np) -> Any:
+        return log_gaussian(mass, p["mass_mean"], p["mass_std"], xp)
 
     def log_density(self, mass_1: Any, mass_2: Any, p: Values, xp: Any = np) -> Any:
         return gaussian_exponent(mass_1, mass_2, p["mass_mean"], p["mass_std"]) - xp.log(np.pi * p["mass_std"] ** 2)
@@ -177,3 +241,7 @@ class GaussianMasses(MassLaw):
     def is_gaussian(self) -> bool:
         """A subclass with a density of its own is not."""
         return type(self).log_density is GaussianMasses.log_density
+
+    @property
+    def of_one_star(self) -> IndependentMasses | None:
+        return self if self.is_gaussian else None

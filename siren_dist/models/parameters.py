@@ -49,6 +49,21 @@ POPULATION = {
     "mass_std": Parameter("standard deviation of source-frame masses", "Msun", 0.09, (0.02, 0.3), 0.005, 0.5),
 }
 
+OTHER_LAWS = {
+    "heavy_mass_mean": Parameter("mean mass of the heavier peak", "Msun", 1.8, (1.6, 2.1), 0.8, 3.0),
+    "heavy_mass_std": Parameter("standard deviation of the heavier peak", "Msun", 0.21, (0.05, 0.3), 0.005, 0.5),
+    "heavy_share": Parameter("share of the stars in the heavier peak", "1", 0.35, (0.0, 1.0), 0.0, 1.0),
+    "mass_min": Parameter("lower edge of the source-frame masses", "Msun", 1.2, (1.0, 1.4), 0.5, 3.0),
+    "mass_max": Parameter("upper edge of the source-frame masses", "Msun", 2.0, (1.6, 2.6), 1.0, 5.0),
+    "mass_edge_width": Parameter("width of those edges, over the mass", "1", 0.015, None, 0.003, 0.04),
+    "mass_slope": Parameter("power-law index of the masses", "1", -2.0, (-6.0, 4.0), -12.0, 10.0),
+    "delay_slope": Parameter("power-law index of the delay to merger", "1", 1.83, (0.5, 3.0), 0.0, 5.0),
+    "delay_min": Parameter("shortest delay to merger", "Myr", 184.0, ("loguniform", 10.0, 400.0), 1.0, 420.0),
+}
+
+# It has no default prior: a fit has it only if `priors.merger_rate` is given. The key `merger_rate` is its truth.
+MERGER_RATE = Parameter("merger rate at z = 0", "Gpc-3 yr-1", 100.0, None, 0.0, 1e6)
+
 EMISSION = {
     "theta_core": Parameter("core angle of the jet", "deg", 3.27, (0.5, 15.0), 0.01, 90.0),
     "log10_A0": Parameter("log10 of the on-axis luminosity", "log10(erg s-1)", 51.43, (50.43, 52.43), 30, 60),
@@ -79,7 +94,7 @@ EMISSION = {
     "limiting_magnitude": Parameter("limiting magnitude of the search", "mag", 22.0, None, 5.0, 35.0),
 }
 
-PARAMETERS = POPULATION | EMISSION
+PARAMETERS = POPULATION | OTHER_LAWS | EMISSION | {"merger_rate": MERGER_RATE}
 
 
 def default_truth(parameters: Mapping[str, Parameter] = PARAMETERS) -> dict[str, float]:

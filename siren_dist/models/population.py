@@ -27,6 +27,10 @@ class Population:
     def parameters(self) -> dict[str, Parameter]:
         return {**self.cosmology.parameters, **self.rate.parameters, **self.masses.parameters}
 
+    def yearly_per_volume(self, p: Values) -> Any:
+        """Mergers a year in each Mpc^3 of `log_redshift_density`, at a local rate of 1 Gpc^-3 yr^-1."""
+        return 1e-9 / np.exp(self.rate.log_rate(0.0, p))
+
     def log_redshift_density(self, z: Any, distance: Any, p: Values, xp: Any = np) -> Any:
         """ln of psi(z) / (1+z) dVc/dz in Mpc^3, given the luminosity distance at z.
 

@@ -35,7 +35,7 @@ def cache_folder() -> Path:
 
 
 @functools.cache
-def _source_key() -> str:
+def source_key() -> str:
     """A kernel compiles in constants and functions from anywhere, so any changed file changes the key."""
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
@@ -47,7 +47,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     # Numba reads the folder when it wraps a function, so other packages keep their own.
     settings = vars(numba.config)
     outer = settings["CACHE_DIR"]
-    settings["CACHE_DIR"] = str(cache_folder() / f"numba-{_source_key()}")
+    settings["CACHE_DIR"] = str(cache_folder() / f"numba-{source_key()}")
     try:
         return numba.njit(cache=True, nogil=True, fastmath=_FASTMATH, error_model="numpy", **options)(function)
     finally:

@@ -72,7 +72,7 @@ def _no_event(channel: EMModel, why: str) -> InputError:
     return InputError(f"The jet yields no event: {why}. {cure}")
 
 
-def _redshift_law(universe: Universe, channel: EMModel) -> tuple[Array, Array]:
+def redshift_law(universe: Universe, channel: EMModel) -> tuple[Array, Array]:
     """The density in redshift of one channel's counterparts, on a grid that ends where nothing more is detected."""
     network, population, p = universe.network, universe.population, universe.truth
     cosmology, cones = population.cosmology, channel.cones(p)
@@ -95,7 +95,7 @@ def _redshift_law(universe: Universe, channel: EMModel) -> tuple[Array, Array]:
     return z, np.exp(population.log_redshift_density(z, distance, p)) * visible
 
 
-def _heard(
+def heard_waves(
     universe: Universe, em: EMModel, law: tuple[Array, Array], n: int, rng: np.random.Generator
 ) -> dict[str, Array]:
     """The detected waves among `n` mergers that this channel would see."""
@@ -127,7 +127,7 @@ def _heard(
     return sources.select(*observed)
 
 
-def _also_seen(universe: Universe, em: EMModel, heard: dict[str, Array], rng: np.random.Generator) -> np.ndarray:
+def also_seen(universe: Universe, em: EMModel, heard: dict[str, Array], rng: np.random.Generator) -> np.ndarray:
     """Which of these mergers the other channel sees too, if it looks."""
     p, z, (low, high) = universe.truth, heard["redshift"], em.redshift_range(universe.truth)
     distance = em.apparent_distance(z, heard["luminosity_distance_em"], p)
@@ -145,22 +145,22 @@ def _batches(universe: Universe, rng: np.random.Generator) -> Iterator[dict[str,
     em, follow_up = universe.counterpart, universe.follow_up
     burst, kilonova = em.burst_channel, em.kilonova_channel
     if not (burst and kilonova):
-        law = _redshift_law(universe, em)
+        law = redshift_law(universe, em)
         while True:
-            yield _labelled(_heard(universe, em, law, _BATCH, rng), bool(burst), bool(kilonova))
+            yield _labelled(heard_waves(universe, em, law, _BATCH, rng), bool(burst), bool(kilonova))
     # The bursts, and the kilonovae that have none, in proportion to their rates.
     laws, exposure = (
-        [_redshift_law(universe, burst), _redshift_law(universe, kilonova)],
+        [redshift_law(universe, burst), redshift_law(universe, kilonova)],
         follow_up.burst_exposure(universe.truth),
     )
     rates = np.array([exposure, follow_up.share]) * [trapezoid(density, z) for z, density in laws]
     while True:
         count = rng.binomial(_BATCH, rates[0] / rates.sum())
-        bursts = _heard(universe, burst, laws[0], count, rng)
-        found = _also_seen(universe, kilonova, bursts, rng)
+        bursts = heard_waves(universe, burst, laws[0], count, rng)
+        found = also_seen(universe, kilonova, bursts, rng)
         bursts = _labelled(bursts, True, found & (rng.random(len(found)) < follow_up.share))
-        kilonovae = _labelled(_heard(universe, kilonova, laws[1], _BATCH - count, rng), False, True)
-        found = _also_seen(universe, burst, kilonovae, rng)
+        kilonovae = _labelled(heard_waves(universe, kilonova, laws[1], _BATCH - count, rng), False, True)
+        found = also_seen(universe, burst, kilonovae, rng)
         both = sources.concatenate([bursts, sources.select(kilonovae, ~found | (rng.random(len(found)) >= exposure))])
         yield sources.select(both, rng.permutation(len(both["redshift"])))
 

@@ -5,7 +5,7 @@ python -m tests.validation.calibration [--case lvki]
 
 import json
 
-from siren_dist.report.statistics import calibration_statistics
+from siren_dist.report.statistics import calibration_statistics, size_dimension
 from siren_dist.report.table import number
 from tests.validation.studies import FEW_SAMPLES, arguments, show, study, tally, verdict
 
@@ -29,6 +29,14 @@ FLEXIBLE = (
 KILONOVA = ("counterpart=kilonova", "em_models=kilonova")
 BOTH = ("network=o5", "counterpart=gaussian+kilonova", "em_models=gaussian+kilonova", "follow_up.max_area=100")
 RUBIN = ("network=et_2l", "counterpart=structured+kilonova", "em_models=structured+kilonova", "telescope=rubin")
+COUNTED = ("n_events=30", "em_models=gaussian", "mergers=counted")
+# Under mergers=all the fit is not told of the cut on area, but only which waves were searched.
+ALL = ("n_events=15", *KILONOVA, "mergers=all", "mass_law=bimodal", "follow_up.max_area=100")
+ALL += ("priors.kilonova_magnitude=[-17.5,-15.5]", "priors.H0=[50,140]")
+DRAWN = ("forecast.draw=all", "em_models=gaussian")
+RATE = ("experiment=forecast", *DRAWN, "forecast.years=[1,5]", "priors.merger_rate=[loguniform,7.6,250]")
+RATE += ("priors.H0=[50,100]",)
+THOUSAND = ("experiment=tests.validation.thousand:Thousand", *DRAWN, "forecast.years=1", "network=3g", "mergers=all")
 # realizations, overrides
 CASES = {
     "lvki": (300, ("n_events=50", "em_models=[gaussian,neglect]")),
@@ -40,6 +48,10 @@ CASES = {
     "kilonova": (300, ("n_events=50", *KILONOVA)),
     "both": (300, ("n_events=30", *BOTH)),
     "rubin": (300, ("n_events=20", *RUBIN)),
+    "counted": (300, COUNTED),
+    "all": (200, ALL),
+    "rate": (200, RATE),
+    "all_3g": (50, (*THOUSAND, DARK[0])),
     "effects": (60, EFFECTS),
 }
 LEVEL = 0.01
@@ -48,21 +60,21 @@ LEVEL = 0.01
 def calibrate(args, case):
     realizations, overrides = CASES[case]
     quick = ("fit.effective_samples=600", FEW_SAMPLES)  # a rank needs no more
-    tree = study(args, f"calibration_{case}", realizations, "experiment=calibration", *quick, *overrides)
+    kind = () if overrides[0].startswith("experiment=") else ("experiment=calibration",)
+    tree = study(args, f"calibration_{case}", realizations, *kind, *quick, *overrides)
     widths = {
         m: {name: prior["std"] for name, prior in each.items()} for m, each in json.loads(tree.attrs["priors"]).items()
     }
     statistics = calibration_statistics(tree["summary"].to_dataset(), widths)
+    size = size_dimension(statistics)
     fits = [
-        statistics.sel(em_model=m, n_events=n)
-        for m in statistics["em_model"].values
-        for n in statistics["n_events"].values
+        statistics.sel({"em_model": m, size: n}) for m in statistics["em_model"].values for n in statistics[size].values
     ]
     rows = [
         [name, *(f"{number(fit['p'].loc[name], '.2g')} ({number(fit['width'].loc[name], '.2f')})" for fit in fits)]
         for name in statistics["parameter"].values
     ]
-    header = ["", *(f"{fit['em_model'].item()}, N = {fit['n_events'].item()}" for fit in fits)]
+    header = ["", *(f"{fit['em_model'].item()}, {size} = {fit[size].item()}" for fit in fits)]
     show(f"{case}: KS p (posterior width / prior width)", header, [*rows, ["ok/flagged/failed", *map(tally, fits)]])
     sound = statistics.isel(em_model=0)
     least = float(sound["p_adjusted"].min())

@@ -24,6 +24,7 @@ from siren_dist.numerics.accelerate import kernel
 from siren_dist.numerics.vector_math import exp, log, sincos
 
 _EACH = 8  # candidates of each of the two kinds
+CANDIDATES = 2 * _EACH
 _LONGEST_STEP = 0.5  # of s, in rad
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5.0))
 
@@ -68,10 +69,14 @@ def _at(form: Stokes, c: float, cos: float, sin: float) -> float:
 
 
 @kernel
-def draw_polarization(sums: Array, slopes: Array, uniform: Array) -> tuple[Array, Array, Array, Array, Array]:
+def draw_polarization(
+    sums: Array, slopes: Array, uniform: Array, states: Array
+) -> tuple[Array, Array, Array, Array, Array]:
     """One state for each column of `sums` (7, n), from three `uniform` numbers (3, n).
 
     `slopes` (7, n) holds y and N in the same way; with no rows, the chirp mass is kept.
+    `states` (4, n, CANDIDATES), unless it is empty, is filled with every candidate's cos(iota), rho^2, H and weight.
+    The weight is its share of the estimate, times the likelihood's width in s.
 
     Returns
     -------
@@ -80,10 +85,11 @@ def draw_polarization(sums: Array, slopes: Array, uniform: Array) -> tuple[Array
     cos_iota, psi, chirp : array
         That state, with psi in (0, pi / 2), and its s.
     """
-    n, count, turning = sums.shape[1], 2 * _EACH, len(slopes) > 0
+    n, count, turning = sums.shape[1], CANDIDATES, len(slopes) > 0
     log_mean, log_chosen, cos_iota, psi, chirp = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     c, cos, sin = np.empty(count), np.empty(count), np.empty(count)  # cos(iota), and those of 4 psi
     fit, size, part, step = np.empty(count), np.empty(count), np.empty(count), np.zeros(count)
+    curvature = np.ones(count)  # of rho^2 / 2 in s
     for i in range(n):
         x, norm = _unpack(sums, i)
         y, slope_norm = _unpack(slopes if turning else sums, i)
@@ -121,7 +127,8 @@ def draw_polarization(sums: Array, slopes: Array, uniform: Array) -> tuple[Array
             for j in range(count):
                 pull, rise = _at(cross, c[j], cos[j], sin[j]) / size[j], _at(slope, c[j], cos[j], sin[j]) / size[j]
                 spread = max(_at(slope_norm, c[j], cos[j], sin[j]), 0.0) / size[j]
-                s = step[j] = _bounded(pull / max(fit[j] * spread - rise, 1.0))
+                curvature[j] = max(fit[j] * spread - rise, 1.0)
+                s = step[j] = _bounded(pull / curvature[j])
                 fit[j] = max(fit[j] + s * (2 * pull + s * rise), 0.0) / (1 + s * s * spread)
         top, total = fit.max(), 1e-300
         for j in range(count):
@@ -134,6 +141,9 @@ def draw_polarization(sums: Array, slopes: Array, uniform: Array) -> tuple[Array
             size[j] = np.sqrt(size[j] / (fit[j] + 4) ** 3)
             part[j] = size[j] * exp(max(0.5 * (fit[j] - top), -200.0)) / (_EACH * (near_best + near_pole))
             total += part[j]
+        for j in range(count if len(states) else 0):
+            states[0, i, j], states[1, i, j], states[2, i, j] = c[j], fit[j], size[j] ** 2 * (fit[j] + 4) ** 3
+            states[3, i, j] = part[j] / (total * np.sqrt(curvature[j]))
         chosen, left = 0, uniform[2, i] * total - part[0]
         while left > 0 and chosen < count - 1:
             chosen += 1

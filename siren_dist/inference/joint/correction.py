@@ -58,7 +58,7 @@ def correct(
     stride = _stride(drawn[watched], size, stored)
     values = {name: each[:, ::stride] for name, each in drawn.items()}
     shape, unit = values[watched].shape, np.concatenate(values["unit"])
-    sums, variance, injections = posterior.summed(unit)
+    sums, variance, injections, _ = posterior.summed(unit)
     found = np.isfinite(sums)
     if not found.any():
         raise NoSupportError("no injection is found under the posterior: use more, or wider ones")

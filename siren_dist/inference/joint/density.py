@@ -23,6 +23,7 @@ from siren_dist.inference.joint import angles
 from siren_dist.inference.joint.angles import Angle, expit, softplus, total
 from siren_dist.inference.joint.data import EVENT_ROWS
 from siren_dist.inference.mixtures.mixture import EventMixture, component_masses, log_gain
+from siren_dist.inference.model import counterpart_parameters
 from siren_dist.models.cones import FluxCones, angle_of
 from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.detection import EMModel
@@ -50,10 +51,11 @@ class JointDensity:
     em: EMModel
     measurement: Measurement
     population: Population = field(default_factory=Population)
+    counted: bool = False  # the number of waves with no counterpart is data too
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self.population.parameters | self.em.parameters)
+        return tuple(self.population.parameters | counterpart_parameters(self.em, self.counted))
 
     @property
     def coordinates(self) -> tuple[str, ...]:

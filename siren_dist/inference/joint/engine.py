@@ -6,11 +6,13 @@ follows, and `correction` weights its draws to the sums over injections themselv
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.inference.census import Census
 from siren_dist.inference.engine import MIN_EFFECTIVE_SAMPLES, Fit, FitSettings, NoSupportError, selection_flags
 from siren_dist.inference.joint.correction import CorrectedDraws, correct
 from siren_dist.inference.joint.diagnostics import effective_size, largest_r_hat
@@ -179,6 +181,7 @@ def fit_joint(
     rng: np.random.Generator,
     settings: FitSettings,
     truth: Mapping[str, float] | None = None,
+    census: Census | None = None,
 ) -> list[Fit]:
     """One fit for each N in `n_events`, to the first N events. `Siren.selection` indexes `injections`."""
     model.require_free()
@@ -188,16 +191,21 @@ def fit_joint(
         (InjectionSelection(each), InjectionSelection({name: column[:_ROUGH] for name, column in each.items()}))
         for each in injections
     ]
-    seed, fits = rng.integers(2**62), {}
-    for n in dict.fromkeys(n_events):
+    seed, fits = rng.integers(2**62), dict[tuple[int, ...], Fit]()
+    sizes = [(n, *(census.dark_counts[k].tolist() if census else ())) for k, n in enumerate(n_events)]
+    for n, *dark in dict.fromkeys(sizes):
         stream = np.random.default_rng([seed, n])  # a fit is the same whichever others are asked for
+        own = census and replace(census, dark_counts=np.array([dark]))
         try:
+            if n == 0 and any(dark):
+                raise NoSupportError("engine=joint cannot fit dark waves alone: use engine=marginal")
             if n == 0:
-                fits[n] = _fit_prior(model, settings, truth or {}, stream)
+                fit = _fit_prior(model, settings, truth or {}, stream)
             else:
-                fits[n] = _fit(
-                    JointPosterior(sirens[:n], mixtures[:n], selections, model), settings, truth or {}, stream
+                fit = _fit(
+                    JointPosterior(sirens[:n], mixtures[:n], selections, model, own), settings, truth or {}, stream
                 )
         except NoSupportError as error:
-            fits[n] = Fit(Status.of_error(error))
-    return [fits[n] for n in n_events]
+            fit = Fit(Status.of_error(error))
+        fits[n, *dark] = fit
+    return [fits[size] for size in sizes]

@@ -18,9 +18,8 @@ import numpy as np
 from siren_dist.constants import Array, InputError
 from siren_dist.inference.joint.data import EVENT_ROWS, NODES, SHELLS
 from siren_dist.inference.joint.density import JointDensity
-from siren_dist.inference.joint.guides import guides
 from siren_dist.inference.joint.loops import Shape, UnknownOperationError, load_kernel, write_kernel
-from siren_dist.inference.joint.selection import GUIDES, smooth_selection
+from siren_dist.inference.joint.selection import GUIDES, smooth_denominator
 from siren_dist.inference.mixtures.mixture import ROW_LENGTH
 
 Kernel = Callable[..., tuple[float, Array, Array]]
@@ -41,7 +40,8 @@ def data_shapes(density: JointDensity) -> dict[str, Shape]:
     """Of the arrays from `joint_data` and `regress_selection`."""
     count = len(density.names)
     inputs = count + GUIDES
-    return {
+    odds: dict[str, Shape] = {"counts": (2,), "odds_linear": (4, inputs), "odds_products": (3, inputs, inputs)}
+    return (odds if density.counted else {}) | {
         "priors": (5, count),
         "free": ("n_free", count),
         "events": (len(EVENT_ROWS), "n_events"),
@@ -65,8 +65,7 @@ def _add_posterior(density: JointDensity, hyper: Any, latent: Any, data: Mapping
 
     point = density.point(hyper, latent, data, pt)
     pm.Potential("sirens", (point.log_likelihood + point.log_measure).sum())
-    inputs = guides(density, point.values, data, pt)
-    pm.Potential("selection", -smooth_selection(point.unit, inputs, data, len(density.names), pt))
+    pm.Potential("selection", -smooth_denominator(density, point.unit, point.values, data, pt))
 
 
 def pymc_model(density: JointDensity) -> Any:

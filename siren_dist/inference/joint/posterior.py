@@ -3,18 +3,19 @@
 from collections import Counter
 from collections.abc import Sequence
 from math import ceil
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import expit, logit
 
 from siren_dist.constants import Array
+from siren_dist.inference.census import Census
 from siren_dist.inference.engine import NoSupportError
 from siren_dist.inference.joint.data import joint_data
 from siren_dist.inference.joint.density import JointDensity, Point
 from siren_dist.inference.joint.guides import guides, log_count
 from siren_dist.inference.joint.nuts import Chains, run_nuts
-from siren_dist.inference.joint.selection import regress_selection, smooth_selection
+from siren_dist.inference.joint.selection import known_log_odds, log_binomial, regress_selection, smooth_denominator
 from siren_dist.inference.mixtures.mixture import EventMixture
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import CONES, FIXED_CONES, Points
@@ -29,6 +30,13 @@ _ANGLES = np.pi / 2 * ((np.arange(1000) + 0.5) / 1000) ** 4  # midpoint nodes, d
 _SOLIDS = np.sin(_ANGLES) * 2 * np.pi * (_ANGLES / (np.pi / 2)) ** 0.75 / 1000
 
 
+class InjectionSums(NamedTuple):
+    total: Array  # the events' sum of ln P(det), less ln of the chance of the counts if dark waves are counted
+    variance: Array  # of that
+    injections: Array  # the least effective number
+    log_odds: Array  # of a wave being bright, over all the observing runs
+
+
 class JointPosterior:
     """`selections` holds, for each observing run, all its injections and a few that are enough to start from."""
 
@@ -38,12 +46,18 @@ class JointPosterior:
         mixtures: Sequence[EventMixture],
         selections: Sequence[tuple[InjectionSelection, InjectionSelection]],
         model: Hypermodel,
+        census: Census | None = None,
     ) -> None:
+        """`census` has one size."""
         self.model, self.selections, self.n = model, selections, len(sirens)
-        self.density = JointDensity(model.em, model.measurement, model.population)
+        self.density = JointDensity(model.em, model.measurement, model.population, model.counts)
         self.data = joint_data(sirens, mixtures, model)
         self.counts = Counter(siren.selection for siren in sirens)
         self.thresholds = {siren.selection: siren.sighting.thresholds for siren in sirens}
+        if census:
+            self.dark, self.thresholds = census.dark_counts[0], dict(enumerate(census.thresholds))
+            self.counts = Counter({index: self.counts[index] for index in self.thresholds})
+            self.data["counts"] = np.array([self.n, self.dark.sum()], float)
 
     def point(self, positions: Array) -> Point:
         hyper, latent = np.split(positions, [len(self.model.free)], axis=-1)
@@ -58,19 +72,27 @@ class JointPosterior:
             points.tables.mix[:] *= (passed / (points.tables.mix @ CONES))[:, None]
         return points
 
-    def summed(self, unit: Array, rough: bool = False) -> tuple[Array, Array, Array]:
-        """From the injections: the events' sum of ln P(det), its variance, and the least effective number."""
+    def summed(self, unit: Array, rough: bool = False) -> InjectionSums:
         values = self.density.values(unit, self.data)
         points = {own: self._points(values, own) for own in set(self.thresholds.values())}
         sums = [self.selections[k][rough].evaluate(points[self.thresholds[k]]) for k in self.counts]
         alpha, relative = np.array(sums).swapaxes(0, 1)
         counts, relative = np.array(list(self.counts.values())), np.where(alpha > 0, relative, 1.0)
         with np.errstate(divide="ignore"):
-            return counts @ np.log(alpha), counts**2 @ relative, 1 / relative.max(axis=0)
+            total = counts[counts > 0] @ np.log(alpha[counts > 0])
+            result = InjectionSums(total, counts**2 @ relative, 1 / relative.max(axis=0), np.zeros(len(unit)))
+        if not self.density.counted:
+            return result
+        waves = np.array(
+            [self.selections[k][rough].integrate(points[self.thresholds[k]].waves)[0] for k in self.counts]
+        )
+        exposure = 1.0 if self.model.em.kilonova_channel else next(iter(points.values())).burst_exposure
+        share, weights = np.clip(alpha * exposure / (waves + 1e-300), 1e-30, 1 - 1e-9), counts + self.dark
+        total = total - counts @ np.log(share) - self.dark @ np.log1p(-share)
+        return result._replace(total=total, log_odds=logit(weights @ share / weights.sum()))
 
     def smoothed(self, unit: Array) -> Array:
-        inputs = guides(self.density, self.density.values(unit, self.data), self.data)
-        return smooth_selection(unit, inputs, self.data, unit.shape[1])
+        return smooth_denominator(self.density, unit, self.density.values(unit, self.data), self.data)
 
     def _log_horizon(self, unit: Array, sums: Array) -> Array:
         """The horizon for which `log_count`, and a plane in the parameters, come nearest to the sums."""
@@ -88,15 +110,19 @@ class JointPosterior:
     def refit(self, free_unit: Array, rough: bool = False) -> float:
         """Fit the selection term at these points. Returns how far the one before was off, in ln L."""
         unit = free_unit @ self.data["free"]
-        sums, variance, _ = self.summed(unit, rough)
+        sums, variance, _, log_odds = self.summed(unit, rough)
         found = np.isfinite(sums)
         if found.sum() < _POINTS // 2:
             raise NoSupportError("no injection is found under most of the posterior: use more, or wider ones")
         unit, sums, variance = unit[found], sums[found], variance[found]
         before = self.smoothed(unit) if "selection_linear" in self.data else None
-        self.data["log_horizon"] = self._log_horizon(unit, sums)
-        inputs = guides(self.density, self.density.values(unit, self.data), self.data)
-        self.data |= regress_selection(unit, inputs, sums, variance)
+        rest = sums + log_binomial(log_odds[found], self.data) if self.density.counted else sums
+        self.data["log_horizon"], values = self._log_horizon(unit, rest), self.density.values(unit, self.data)
+        inputs = guides(self.density, values, self.data)
+        self.data |= regress_selection(unit, inputs, rest, variance)
+        if self.density.counted:
+            unknown = log_odds[found] - known_log_odds(self.density, values)
+            self.data |= regress_selection(unit, inputs, unknown, variance, "odds")
         return np.inf if before is None else float(np.median(np.abs(before - sums - np.median(before - sums))))
 
     def refit_over_prior(self, rng: np.random.Generator) -> None:

@@ -11,16 +11,19 @@ from typing import Any
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.inference.joint.angles import softplus
+from siren_dist.inference.joint.density import JointDensity
+from siren_dist.inference.joint.guides import guides
 
 GUIDES = 8  # the inputs from `guides.guides`, which follow the parameters
 _REACH = 6.0  # standard deviations of the points, beyond which only the linear terms go on
 _PAIRS = ((0, 0), (0, 1), (1, 1))
 
 
-def _inputs(unit: Any, guides: list[Any], count: int) -> Any:
+def _inputs(unit: Any, extras: list[Any], count: int) -> Any:
     places = np.eye(count)
     inputs = (unit[..., :, None] * places[:-GUIDES]).sum(axis=-2)
-    for guide, place in zip(guides, places[-GUIDES:], strict=True):
+    for guide, place in zip(extras, places[-GUIDES:], strict=True):
         inputs = inputs + guide * place
     return inputs
 
@@ -31,19 +34,44 @@ def _factors(standard: Any, xp: Any) -> tuple[Any, Any]:
     return bent, (bent**2 - 1) / 2
 
 
-def smooth_selection(unit: Any, guides: list[Any], data: Mapping[str, Any], count: int, xp: Any = np) -> Any:
+def smooth_selection(
+    unit: Any, extras: list[Any], data: Mapping[str, Any], count: int, xp: Any = np, name: str = "selection"
+) -> Any:
     """The sum over the events of ln P(det), for `count` parameters, with the arrays of `regress_selection`."""
-    centre, inverse_scale, slope, constant = (data["selection_linear"][k] for k in range(4))
-    standard = (_inputs(unit, guides, count + GUIDES) - centre) * inverse_scale
+    centre, inverse_scale, slope, constant = (data[f"{name}_linear"][k] for k in range(4))
+    standard = (_inputs(unit, extras, count + GUIDES) - centre) * inverse_scale
     factors, terms = _factors(standard, xp), slope * standard + constant
     for k, (first, second) in enumerate(_PAIRS):
-        terms = terms + (factors[first][..., :, None] * data["selection_products"][k]).sum(axis=-2) * factors[second]
+        terms = terms + (factors[first][..., :, None] * data[f"{name}_products"][k]).sum(axis=-2) * factors[second]
     return terms.sum(axis=-1)
 
 
-def regress_selection(unit: Array, guides: list[Array], sums: Array, variance: Array) -> dict[str, Array]:
+def known_log_odds(density: JointDensity, p: Mapping[str, Any], xp: Any = np) -> Any:
+    """The part of ln(bright / dark) that is no polynomial: a lone burst's `jet_fraction`."""
+    return 0.0 if density.em.kilonova_channel else xp.log(p["jet_fraction"] + 1e-30).sum(axis=-1)
+
+
+def log_binomial(log_odds: Any, data: Mapping[str, Any], xp: Any = np) -> Any:
+    """ln of q^bright (1 - q)^dark, where q is the share of the waves that are bright."""
+    return -data["counts"][0] * softplus(-log_odds, xp) - data["counts"][1] * softplus(log_odds, xp)
+
+
+def smooth_denominator(
+    density: JointDensity, unit: Any, p: Mapping[str, Any], data: Mapping[str, Any], xp: Any = np
+) -> Any:
+    """All that the injections give of -ln L. If dark waves are counted, their odds have a regression of their own."""
+    arguments = unit, guides(density, p, data, xp), data, len(density.names), xp
+    if not density.counted:
+        return smooth_selection(*arguments)
+    log_odds = smooth_selection(*arguments, "odds") + known_log_odds(density, p, xp)
+    return smooth_selection(*arguments) - log_binomial(log_odds, data, xp)
+
+
+def regress_selection(
+    unit: Array, extras: list[Array], sums: Array, variance: Array, name: str = "selection"
+) -> dict[str, Array]:
     """Ridge regression of the `sums` at the points (point, parameter), with the ridge by cross-validation."""
-    inputs = _inputs(unit, guides, unit.shape[1] + GUIDES)
+    inputs = _inputs(unit, extras, unit.shape[1] + GUIDES)
     centre, scale = inputs.mean(axis=0), inputs.std(axis=0)
     varies = scale > 1e-9
     inverse_scale = np.where(varies, 1 / np.maximum(scale, 1e-9), 0.0)
@@ -72,4 +100,4 @@ def regress_selection(unit: Array, guides: list[Array], sums: Array, variance: A
     constant = np.full(count, (weights @ sums - means @ coefficients) / count)
     linear = np.array([centre, inverse_scale, 30 * coefficients[:count], constant])
     blocks = products.reshape(2, count, 2, count)
-    return {"selection_linear": linear, "selection_products": np.array([blocks[j, :, k] for j, k in _PAIRS])}
+    return {f"{name}_linear": linear, f"{name}_products": np.array([blocks[j, :, k] for j, k in _PAIRS])}

@@ -1,10 +1,13 @@
 """The `marginal` engine: the posterior of the hyperparameters, with each event integrated out."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 
 import numpy as np
 
+from siren_dist.inference.census import Census
 from siren_dist.inference.engine import MIN_EFFECTIVE_SAMPLES, Fit, FitSettings, NoSupportError, selection_flags
+from siren_dist.inference.marginal.census_likelihood import CensusLikelihood
 from siren_dist.inference.marginal.event_table import EventTable, tabulate_event
 from siren_dist.inference.marginal.likelihood import Likelihood
 from siren_dist.inference.model import Hypermodel
@@ -26,29 +29,32 @@ def _result(
     truth: Mapping[str, float],
     rng: np.random.Generator,
 ) -> Fit:
-    model, values, weights = likelihood.model, sample.values, sample.weights
+    """`n` is the likelihood's step."""
+    model, weights = likelihood.model, sample.weights
+    values = sample.values | likelihood.integrated_out(sample.values, n, rng)
     sizes = sample.effective_samples
     worst = min(sizes, key=sizes.__getitem__)
     summary = {"ess": sizes[model.free[0]], "ess_min": sizes[worst]}
     summary |= {"log_evidence": sample.log_evidence, "log_evidence_error": sample.log_evidence_error}
-    for name in model.free:
-        summary |= summarize(name, values[name], weights, model.priors[name], truth.get(name))
+    for name in model.inferred:
+        summary |= summarize(name, values[name], weights, model.all_priors[name], truth.get(name))
     if n and all(name in truth for name in model.free):
         at_truth = likelihood.parts({name: truth[name] for name in model.free}, (0, n))[0, 0]
         summary["log_likelihood_rank"] = float(weights[sample.log_likelihood < at_truth].sum())
 
     def thinned(count: int) -> dict[str, np.ndarray]:
         rows = resample(weights, count, rng)
-        return {name: each[rows] for name, each in values.items()}
+        return {name: each[rows] for name, each in sample.values.items()}
 
     flags = [] if sizes[worst] >= MIN_EFFECTIVE_SAMPLES else [f"{sizes[worst]:.0f} effective samples of {worst}"]
     if n and any(isinstance(selection, InjectionSelection) for selection in likelihood.selections):
-        n_eff, variance = likelihood.selection_noise(thinned(200), n)
+        count, n_eff, variance = likelihood.selection_noise(thinned(200), n)
         summary |= {"selection_n_eff": n_eff, "selection_variance": variance}
-        flags += selection_flags(n, n_eff, variance)
+        flags += selection_flags(count, n_eff, variance)
     rows = resample(weights, settings.chains * settings.draws, rng).reshape(settings.chains, -1)
     draws = {name: each[rows] for name, each in (values | {"log_likelihood": sample.log_likelihood}).items()}
-    events = likelihood.draw_events(thinned(settings.event_draws), n, rng) if settings.event_draws else {}
+    bright = likelihood.bright_events(n)
+    events = likelihood.draw_events(thinned(settings.event_draws), bright, rng) if settings.event_draws else {}
     return Fit(Status.of_flags(flags), draws, summary, events)
 
 
@@ -61,22 +67,29 @@ def fit_marginal(
     settings: FitSettings,
     truth: Mapping[str, float] | None = None,
     sampler: Sampler | None = None,
+    census: Census | None = None,
 ) -> list[Fit]:
     """One fit for each N in `n_events`, which must ascend, to the first N events."""
     model.require_free()
     if list(n_events) != sorted(n_events) or n_events[-1] > len(tables):
         raise ValueError(f"n_events is {list(n_events)}: it must ascend, up to at most {len(tables)}")
-    likelihood = Likelihood(tables[: n_events[-1]], selections, model)
+    if model.counts != (census is not None):
+        raise ValueError("A model that counts mergers needs a census, and no other takes one.")
+    tables = tables[: n_events[-1]]
+    likelihood = (
+        CensusLikelihood(tables, selections, model, n_events, census)
+        if census
+        else Likelihood(tables, selections, model)
+    )
     # What is drawn from a result takes its own stream, so asking for more of it changes no posterior.
     sampling, thinning = rng.spawn(2)
     priors = {name: model.priors[name] for name in model.free}
-    samples = (sampler or ImportanceSampler()).sample(
-        likelihood.parts, priors, n_events, settings.effective_samples, sampling
-    )
-    fits: list[Fit] = []
-    try:
-        for n, sample in zip(n_events, samples, strict=True):
-            fits.append(_result(likelihood, sample, n, settings, truth or {}, thinning))
-    except NoSupportError as error:
-        fits += [Fit(Status.of_error(error))] * (len(n_events) - len(fits))
+    steps, fits = likelihood.steps(n_events), list[Fit]()
+    with (census.spread if census else nullcontext)(likelihood.parts) as parts:
+        samples = (sampler or ImportanceSampler()).sample(parts, priors, steps, settings.effective_samples, sampling)
+        try:
+            for step, sample in zip(steps, samples, strict=True):
+                fits.append(_result(likelihood, sample, step, settings, truth or {}, thinning))
+        except NoSupportError as error:
+            fits += [Fit(Status.of_error(error))] * (len(n_events) - len(fits))
     return fits

@@ -14,6 +14,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.special import ive
 
 from siren_dist.constants import Array, InputError
+from siren_dist.inference.chirp_table import ASYMMETRIES, event_masses
 from siren_dist.inference.model_tables import CONES
 from siren_dist.inference.siren import Siren
 from siren_dist.models.detection import DEGREE, angle_of
@@ -45,6 +46,7 @@ class EventTable:
     log_width_low: float
     log_mass: Array  # (width, offset): ln of the mass integral, less its form for a sharp event at mass_centre
     sighting: Sighting
+    chirp_and_asymmetry: tuple[float, Array]  # `chirp_table.event_masses`
 
     @functools.cached_property
     def fixed_cones(self) -> Array:
@@ -127,11 +129,9 @@ def _folded_likelihood(siren: Siren, sharpness: float, margin: float) -> tuple[A
     return grid, root, values
 
 
-def _mass_nodes(siren: Siren) -> Array:
+def _mass_nodes(mass_1: Array, mass_2: Array, weights: Array) -> Array:
     """The mass samples in bins of their difference, finest near equal masses, where a narrow law looks."""
-    mass_1, mass_2 = siren.samples["mass_1"], siren.samples["mass_2"]
     mean, half = (mass_1 + mass_2) / 2, np.abs(mass_1 - mass_2) / 2
-    weights = np.ones(len(mean)) if siren.weights is None else siren.weights
     order = np.argsort(half)
     below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     bins = np.minimum(_MASS_NODES * below ** (2 / 3), _MASS_NODES - 1).astype(int)
@@ -149,7 +149,7 @@ def _mass_table(nodes: Array, centre: float, log_width_low: float) -> Array:
     return largest + np.log(np.tensordot(nodes[2], terms, 1) / np.pi) + MASS_OFFSETS**2
 
 
-def tabulate_event(siren: Siren, measurement: Measurement) -> EventTable:
+def tabulate_event(siren: Siren, measurement: Measurement, refinement: int = 1) -> EventTable:
     """The tables of one event, which serve every EM model and every prior."""
     if siren.log_marginal is None:
         raise ValueError("The marginal engine needs Siren.log_marginal: take it from a mixture.")
@@ -171,7 +171,8 @@ def tabulate_event(siren: Siren, measurement: Measurement) -> EventTable:
     log_mean = np.empty((2 * len(grid) - 1, len(root)), np.float32)
     coarse = np.log(mean)
     log_mean[::2], log_mean[1::2] = coarse, _midpoints(coarse)
-    nodes = _mass_nodes(siren)
+    weights = np.ones(len(samples["mass_1"])) if siren.weights is None else siren.weights
+    nodes = _mass_nodes(samples["mass_1"], samples["mass_2"], weights)
     centre, log_width_low = nodes[:2, 0].mean(), np.log(POPULATION["mass_std"].lower * (1 + redshift)) - 0.15
     return EventTable(
         siren.redshift,
@@ -187,4 +188,5 @@ def tabulate_event(siren: Siren, measurement: Measurement) -> EventTable:
         log_width_low,
         _mass_table(nodes, centre, log_width_low),
         siren.sighting,
+        event_masses(samples["mass_1"], samples["mass_2"], weights, ASYMMETRIES * refinement),
     )

@@ -1,7 +1,8 @@
 """The hierarchical likelihood with every event integrated out: ln L = sum of ln L_i - ln alpha."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,14 @@ from siren_dist.models.detection import DEGREE, angle_of
 from siren_dist.models.kilonova import LOG_FLUX_PER_MAGNITUDE
 from siren_dist.models.parameters import Values
 
-_BLOCK = 1016  # points at a time: their tables stay in the processor's cache, where a power of two would collide
+# Points at a time, whose tables stay in the processor's cache, where a power of two would collide.
+_BLOCK, _BLOCK_WITH_MASS_TABLES = 1016, 248
 
 
 class Likelihood:
     def __init__(self, tables: Sequence[EventTable], selections: Sequence[Selection], model: Hypermodel) -> None:
         self.tables, self.selections, self.model = tables, selections, model
+        self.points_at_a_time = _BLOCK if model.population.masses.is_gaussian else _BLOCK_WITH_MASS_TABLES
         kind = Points.of(model, {name: prior.high for name, prior in model.priors.items()}).tables.kind
         finest, fading = model.mass_extent.finest, np.inf
         if model.em.kilonova_channel:
@@ -60,41 +63,60 @@ class Likelihood:
         bounding = kilonova if outcome != kilonova_terms.SEEN else points if table.sighting.kilonova else burst
         return kilonova_terms, (*self.event(index, bounding), channels)
 
-    def _block(self, points: dict[int, Points], cuts: Sequence[int]) -> Array:
-        used = {table.selection for table in self.tables[cuts[0] : cuts[-1]]}
-        alpha = {index: self.selections[index].evaluate(points[index])[0] for index in used}
-        # Where nothing can be detected, the events that were rule the point out.
-        log_alpha = {index: np.log(np.where(each > 0, each, np.inf)) for index, each in alpha.items()}
+    def _event_parts(self, points: dict[int, Points], cuts: Sequence[int]) -> Array:
+        """The sum of ln L_i (run, point), but for a lone burst's exposure."""
         any_points = next(iter(points.values()))
         parts = np.zeros((len(cuts) - 1, len(any_points)))
-        for part, first, last in zip(parts, cuts[:-1], cuts[1:], strict=True):
+        for part, (first, last) in zip(parts, pairwise(cuts), strict=True):
             for index in range(first, last):
                 kernels, arguments = self._term(index, points[self.tables[index].selection])
                 kernels.add_event(*arguments, part)
-            for index, count in Counter(table.selection for table in self.tables[first:last]).items():
-                part -= count * log_alpha[index]
             if any_points.channels:
                 bursts = sum(table.sighting.burst for table in self.tables[first:last])
                 part += bursts * np.log(any_points.burst_exposure + 1e-300)
         return parts
 
-    def parts(self, free: Values, cuts: Sequence[int]) -> Array:
-        """ln L (run, point) of each run of events, from one index in `cuts` up to the next."""
-        arrays = {name: np.atleast_1d(np.asarray(values, float)) for name, values in free.items()}
-        blocks = (
-            {name: values[start : start + _BLOCK] for name, values in arrays.items()}
-            for start in range(0, max(map(len, arrays.values()), default=1), _BLOCK)
-        )
-        return np.hstack([self._block(self._points(block), cuts) for block in blocks])
+    def _block(self, points: dict[int, Points], cuts: Sequence[int]) -> Array:
+        used = {table.selection for table in self.tables[cuts[0] : cuts[-1]]}
+        alpha = {index: self.selections[index].evaluate(points[index])[0] for index in used}
+        # Where nothing can be detected, the events that were rule the point out.
+        log_alpha = {index: np.log(np.where(each > 0, each, np.inf)) for index, each in alpha.items()}
+        parts = self._event_parts(points, cuts)
+        for part, (first, last) in zip(parts, pairwise(cuts), strict=True):
+            for index, count in Counter(table.selection for table in self.tables[first:last]).items():
+                part -= count * log_alpha[index]
+        return parts
 
-    def selection_noise(self, free: Values, n: int) -> tuple[float, float]:
-        """The effective number of injections and the variance of ln L, each at its worse tenth of the points."""
-        points = self._points(free)
-        counts = Counter(table.selection for table in self.tables[:n])
-        relative = np.array([self.selections[index].evaluate(points[index])[1] for index in counts])
-        variance = np.array(list(counts.values())) ** 2 @ relative
+    def _blocks(self, free: Values) -> Iterator[dict[int, Points]]:
+        arrays = {name: np.atleast_1d(np.asarray(values, float)) for name, values in free.items()}
+        for start in range(0, max(map(len, arrays.values()), default=1), self.points_at_a_time):
+            yield self._points({name: values[start : start + self.points_at_a_time] for name, values in arrays.items()})
+
+    def parts(self, free: Values, cuts: Sequence[int]) -> Array:
+        """ln L (run, point) of each run of events, from one step in `cuts` up to the next."""
+        return np.hstack([self._block(points, cuts) for points in self._blocks(free)])
+
+    def steps(self, n_events: Sequence[int]) -> list[int]:
+        """The step with which each size is complete. Here a step is one event."""
+        return list(n_events)
+
+    def bright_events(self, step: int) -> int:
+        return step
+
+    def integrated_out(self, free: Values, step: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Given each point, a draw of every hyperparameter that `parts` integrates out."""
+        return {}
+
+    def _selection_variances(self, free: Values, step: int) -> tuple[Array, Array]:
+        """The events that each selection term divides, and its relative variance (term, point)."""
+        points, counts = self._points(free), Counter(table.selection for table in self.tables[:step])
+        return np.array(list(counts.values())), np.array([self.selections[k].evaluate(points[k])[1] for k in counts])
+
+    def selection_noise(self, free: Values, step: int) -> tuple[int, float, float]:
+        """N; the effective number of injections and the variance of ln L, each at its worse tenth of the points."""
+        counts, relative = self._selection_variances(free, step)
         worst = np.quantile(relative.max(axis=0), 0.9)
-        return (1 / worst if worst > 0 else np.inf), float(np.quantile(variance, 0.9))
+        return int(counts.sum()), (1 / worst if worst > 0 else np.inf), float(np.quantile(counts**2 @ relative, 0.9))
 
     def draw_events(self, free: Values, n: int, rng: np.random.Generator) -> dict[str, Array]:
         """One draw (event, point) of each event's own angle and distance, given each point."""

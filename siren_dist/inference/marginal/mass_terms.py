@@ -3,7 +3,7 @@
     M_i(z) = mean over the event's masses m of  p(m / (1+z)) / (1+z)^2  P_EM(m / (1+z))
 
 For independent Gaussians the event's own table holds the integral, and only the factor is left to compute here.
-Any other law is summed afresh for each point, on a few redshifts about the event's.
+Any other law is read from the points' `ChirpTable`, on a few redshifts about the event's.
 """
 
 import math
@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.inference.chirp_table import log_mass_terms
 from siren_dist.inference.marginal.event_table import EventTable
 from siren_dist.inference.model_tables import Points
 
@@ -49,5 +50,4 @@ def log_mass_curve(table: EventTable, redshift_std: float, finest: float, points
     half_range = REDSHIFT_SIGMAS * redshift_std
     steps = min(math.ceil(half_range / (1 + table.redshift) / finest * _STEPS_PER_FEATURE), _MOST_STEPS)
     z = np.maximum(table.redshift + half_range * np.linspace(-1, 1, 2 * steps + 1), -0.5)
-    log_weight, factor = _terms(table, points, z)
-    return np.log((np.exp(log_weight) * factor).sum(axis=0) + _NEGLIGIBLE) + np.zeros(len(points))
+    return log_mass_terms(points.launching_masses, *table.chirp_and_asymmetry, z)

@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.inference.chirp_table import ChirpTable, asymmetry_nodes
 from siren_dist.inference.model_tables import Points
 from siren_dist.models.masses import gaussian_exponent
+from siren_dist.numerics.accelerate import kernel
+from siren_dist.numerics.vector_math import exp
 
 _NODES = 4  # for a law that is not Gaussian
 _GRID_VALUES = 500_000  # at a time, which stay in the processor's cache
@@ -42,41 +45,46 @@ def mass_grids(points: Points) -> Iterator[tuple[slice, Array, Array]]:
         yield part, np.broadcast_to(masses, (cells, count)), np.broadcast_to(probability, (cells, cells, count))
 
 
-def _gauss_rule(x: Array, weights: Array) -> tuple[Array, Array]:
-    """Nodes and weights (node, point) of the Gaussian quadrature for a measure on the values x (value, point).
-
-    The recurrence of its orthogonal polynomials comes from Stieltjes's procedure, and the nodes are the eigenvalues
-    of its Jacobi matrix (Golub and Welsch).
-    """
-    total = weights.sum(axis=0) + 1e-300
-    weights = weights / total
-    jacobi = np.zeros((x.shape[1], _NODES, _NODES))
-    before, now, norm = np.zeros_like(x), np.ones_like(x), np.zeros(x.shape[1])
-    for k in range(_NODES):
-        jacobi[:, k, k] = (weights * x * now**2).sum(axis=0)
-        if k + 1 < _NODES:
-            after = (x - jacobi[:, k, k]) * now - norm * before
-            norm = np.sqrt((weights * after**2).sum(axis=0)) + 1e-12
-            jacobi[:, k + 1, k] = norm
-            before, now = now, after / norm
-    nodes, vectors = np.linalg.eigh(jacobi)
-    return nodes.T, total * vectors[:, 0].T ** 2
+@kernel
+def _recurrence(table: ChirpTable, area: Array, count: int) -> tuple[Array, Array]:
+    """Each point's total probability, and the Jacobi matrix of its law of ln(equal mass), by Stieltjes's procedure."""
+    totals, jacobi = np.empty(len(table.rows)), np.zeros((len(table.rows), count, count))
+    x, weights, before, now = np.empty((4, table.density.shape[1]))
+    for k, rows in enumerate(table.rows):
+        total = norm = 0.0
+        for i in range(rows):
+            weight = np.float32(0.0)
+            for b in range(len(area)):
+                weight += area[b] * table.density[k, i, b]
+            weights[i] = weight
+        for i in range(rows):
+            x[i], before[i], now[i] = table.log_low[k] + i * table.step[k], 0.0, 1.0
+            weights[i] *= exp(2 * x[i]) * table.step[k]
+            total += weights[i]
+        totals[k] = total
+        for n in range(count):
+            centre = square = 0.0
+            for i in range(rows):
+                centre += weights[i] * x[i] * now[i] ** 2 / total
+            for i in range(rows):
+                before[i], now[i] = now[i], (x[i] - centre) * now[i] - norm * before[i]
+                square += weights[i] * now[i] ** 2 / total
+            jacobi[k, n, n], norm = centre, math.sqrt(square) + 1e-12
+            if n + 1 < count:
+                jacobi[k, n + 1, n] = norm
+            for i in range(rows):
+                now[i] /= norm
+    return totals, jacobi
 
 
 def chirp_mass_nodes(points: Points) -> MassNodes:
-    """For any law. A binary is heard as far as one of two equal masses with the same chirp mass."""
-    mean, weight = np.empty((2, _NODES, len(points)))
-    for part, masses, probability in mass_grids(points):
-        heavier, lighter = np.tril_indices(len(masses))
-        log_masses = np.log(masses)
-        log_equal = 0.6 * (log_masses[heavier] + log_masses[lighter]) - 0.2 * np.log(
-            (masses[heavier] + masses[lighter]) / 2
-        )
-        nodes, weight[:, part] = _gauss_rule(
-            log_equal, probability[heavier, lighter] * (1 + (heavier > lighter))[:, None]
-        )
-        mean[:, part] = np.exp(nodes)
-    return MassNodes(mean, np.zeros_like(mean), weight)
+    """Gaussian quadrature for any law (Golub and Welsch). A binary is heard as far as its equal masses would be."""
+    table = points.launching_masses
+    area = asymmetry_nodes(table.density.shape[2]).area.astype(np.float32)
+    totals, jacobi = _recurrence(table, area, _NODES * points.model.refinement)
+    nodes, vectors = np.linalg.eigh(jacobi)
+    mean = np.exp(nodes.T.copy())
+    return MassNodes(mean, np.zeros_like(mean), np.ascontiguousarray(totals * vectors[:, 0].T ** 2))
 
 
 def launching_mass_nodes(points: Points) -> MassNodes:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.integrate import trapezoid
 
+from siren_dist.constants import Array
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import Points
 from siren_dist.inference.selection.terms import Selection
@@ -15,7 +16,7 @@ from siren_dist.models.parameters import Values
 
 def _per_alpha(model: Hypermodel, merger_rate: float) -> float:
     """Mergers a year for each Mpc^3 of alpha, at a merger rate in Gpc^-3 yr^-1 at z = 0."""
-    return float(merger_rate * 1e-9 / np.exp(model.population.rate.log_rate(0.0, model.fixed)))
+    return float(merger_rate * model.population.yearly_per_volume(model.fixed))
 
 
 def _sirens(selection: Selection, model: Hypermodel, truth: Values) -> float:
@@ -27,6 +28,14 @@ def detections_per_year(selection: Selection, model: Hypermodel, truth: Values, 
     """Sirens a year, with a burst monitor that always sees the whole sky."""
     model = replace(model.fixed_at(truth), follow_up=replace(model.follow_up, monitored_share=1.0))
     return _per_alpha(model, merger_rate) * _sirens(selection, model, truth)
+
+
+def sirens_and_waves(selection: Selection, model: Hypermodel, truths: Values) -> tuple[Array, Array]:
+    """How many of each a year, for arrays of true values that include `merger_rate`."""
+    points = Points.of(model, truths)
+    yearly = truths["merger_rate"] * model.population.yearly_per_volume(points.values)
+    exposure = 1.0 if model.em.kilonova_channel else points.burst_exposure
+    return yearly * exposure * selection.evaluate(points)[0], yearly * selection.integrate(points.waves)[0]
 
 
 def _in_the_universe(model: Hypermodel, em: EMModel, p: Values) -> float:

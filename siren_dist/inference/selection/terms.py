@@ -29,7 +29,7 @@ from siren_dist.models.measurement import Measurement
 
 
 @functools.cache
-def _lens_nodes(measurement: Measurement) -> Array:
+def lens_nodes(measurement: Measurement) -> Array:
     """(2, node): the shift of ln(distance) for each unit of redshift, and its weight."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(5 if measurement.lensing else 1)
     return np.array([nodes * measurement.lensing_std(1.0), weights / weights.sum()])
@@ -141,7 +141,7 @@ class TabulatedSelection(Selection):
                 MassNodes(tables.mass_mean[None], tables.mass_std[None], np.ones((1, len(points)))),
             )
         alpha = np.zeros(len(points))
-        lens = _lens_nodes(model.measurement)
+        lens = lens_nodes(model.measurement)
         kernels.integrate_detection(grid, tables, points.kilonova, points.z_high, *nodes, lens, alpha)
         return alpha, np.zeros_like(alpha)
 
@@ -184,7 +184,7 @@ class InjectionSelection(Selection):
     def integrate(self, points: Points) -> tuple[Array, Array]:
         sums, terms = np.zeros((2, len(points))), np.empty(self.columns.shape[1])
         wider = np.cumsum(points.tables.mix[:, ::-1], axis=1, dtype=float)[:, ::-1].copy()
-        lens = _lens_nodes(points.model.measurement)
+        lens = lens_nodes(points.model.measurement)
         for first, masses, grid in self._mass_laws(points):
             kernels.sum_injections(
                 self.columns,

@@ -18,6 +18,7 @@ OTHER_EVENTS = "failed: this release does not reproduce the stored events' data"
 _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE = 2e-3, 1e-4
 # The means of an event's samples must agree within their Monte Carlo error.
 _SAMPLES = ("events/luminosity_distance", "events/theta_jn")
+_ESTIMATES = tuple(f"dark/{name}" for name in ("ess", "distance_median", "distance_low", "distance_high"))
 _SAME_POSTERIOR_SIGMA, _FEWEST_SAMPLES = 6.0, 30
 
 
@@ -89,11 +90,11 @@ def _same_events(stored: Values, fresh: Values) -> bool:
     """Whether both rows have the same sources, with the same posteriors, as far as both go."""
     for name in stored.keys() & fresh.keys():
         old, new = stored[name], fresh[name]
-        if name == "summary/n_detected":  # by model and span, and the same for every model
+        if name in ("summary/n_detected", "summary/n_dark"):  # by model and span, and the same for every model
             old, new = np.fmax.reduce(old), np.fmax.reduce(new)
             if (abs(old - new) > 0).any():
                 return False
-        elif name.startswith("catalog/") and old.dtype != object:
+        elif name.startswith(("catalog/", "dark/")) and name not in _ESTIMATES and old.dtype != object:
             both = ~(np.isnan(old) | np.isnan(new))
             if not np.allclose(old[both], new[both], _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE):
                 return False

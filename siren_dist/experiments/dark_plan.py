@@ -1,0 +1,76 @@
+"""What a simulated study's waves with no counterpart will take, and whether it can have that, before any work."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from siren_dist.config.schema import Config
+from siren_dist.constants import InputError
+
+if TYPE_CHECKING:
+    from siren_dist.gw.detectors.network import Network
+    from siren_dist.gw.likelihood.approximant import Approximant
+
+SIMULATED_WHEN_COUNTED = 5000  # on average; the later ones arrive at the rate that the network's table gives
+_MOST = {"counted": 1e9, "all": 1e6}
+_SPREAD_FROM = 2000
+_STORED_BYTES, _WORKING_BYTES, _SECONDS = 250, 40_000, 0.015  # for each
+
+
+def poisson_room(mean: float) -> int:
+    """A Poisson count passes it less than once in 1e12."""
+    return math.ceil(mean + 7.5 * math.sqrt(mean) + 10)
+
+
+@dataclass(frozen=True)
+class DarkPlan:
+    mergers: str
+    typical: float = 0.0  # in the largest fit
+    room: int = 0  # in the store
+    approximant: "Approximant | None" = None  # if their data are fitted
+
+    @property
+    def spreads(self) -> bool:
+        return self.mergers == "all" and self.typical >= _SPREAD_FROM
+
+    def coordinates(self) -> dict[str, int]:
+        return {"dark_event": self.room} if self.room else {}
+
+    def row_bytes(self) -> int:
+        return _STORED_BYTES * self.room
+
+    def worker_bytes(self) -> int:
+        return _WORKING_BYTES * self.room if self.mergers == "all" else 0
+
+    def notes(self) -> list[str]:
+        if self.mergers == "bright":
+            return []
+        line = f"The largest fit takes in about {self.typical:,.0f} waves with no counterpart."
+        if self.spreads:
+            line += (
+                f" Each realization spreads over the workers: its waves take about {self.typical * _SECONDS / 60:.1f} "
+                "core-minutes, and each fit about as long."
+            )
+        return [line]
+
+
+def plan_dark(config: Config, network: "Network", approximant: "Approximant", typical: float, most: float) -> DarkPlan:
+    """`typical` and `most` are numbers of dark waves in a realization's largest fit."""
+    from siren_dist.gw.sky.hostless import without_host
+
+    if most > _MOST[config.mergers]:
+        memory = f", and {most * _WORKING_BYTES / 1e9:,.0f} GB on each worker" * (config.mergers == "all")
+        cure = "forecast.years" if config.experiment == "forecast" else "n_events"
+        raise InputError(
+            f"A realization could have {most:,.0f} waves with no counterpart{memory}; mergers={config.mergers} takes "
+            f"at most {_MOST[config.mergers]:,.0f}. Lower {cure}, narrow the priors that truths are drawn from, or use "
+            f"mergers={'counted' if config.mergers == 'all' else 'bright'}."
+        )
+    if config.mergers == "counted":
+        return DarkPlan("counted", typical, min(int(most), poisson_room(1.1 * SIMULATED_WHEN_COUNTED)))
+    if network.snr_statistic != "observed":
+        raise InputError(
+            "mergers=all needs waves that are detected by their data, and network.snr_statistic=optimal cuts on their "
+            "true distance: use network.snr_statistic=observed, or mergers=counted."
+        )
+    return DarkPlan("all", typical, int(most), without_host(approximant))
