@@ -20,14 +20,18 @@ merger_rate: 100.0 # Gpc^-3 yr^-1 at z = 0
 waveform: taylorf2
 redshift_error: 0.001
 measurement:
-  peculiar_velocity: 0.0 # km/s
+  peculiar_velocity: 0.0 # km/s, rms of what is not measured
+  peculiar_velocity_measured: 0.0 # km/s, rms of a further part, which the fit takes off
   lensing: 0.0 # rms of ln(distance), over z
   viewing_angle_share: 0.0 # of events with a measured viewing angle
   viewing_angle_error: 2.0 # deg
+  viewing_angle_reach: null # Mpc, beyond which no angle is measured
+  vlbi: false # what is measured is the angle times the distance
 forecast:
   years: [1, 2, 5, 10]
   sky_fraction: 0.6 # of the gamma-ray instrument
   duty_cycle: 0.85
+  precisions: [5.0, 2.0, 1.0] # per cent of H0, for the report
   draw: [] # NAMEs, or all, whose truths each realization draws from their priors
 follow_up:
   max_area: null # deg2: a kilonova is searched for only if the wave's 90% area is at most this
@@ -45,11 +49,26 @@ injections: 100000 # found ones
 fit:
   mass_law: null # what the fit assumes: a name or a YAML file; by default the true one
   rate_law: null
+  measurement: # likewise; by default as under `measurement`, and as redshift_error
+    peculiar_velocity: null
+    peculiar_velocity_measured: null
+    lensing: null
+    viewing_angle_error: null
+    vlbi: null
+    redshift_error: null
   sampler: importance # of the marginal engine; or nautilus, a slow second opinion
   effective_samples: 2000 # of every free parameter
   chains: 1
   draws: 1000 # stored, for each chain
   event_draws: 0 # of each event's angle and distance given the whole fit
+budget: # what each wrong fit of experiment=budget assumes; null leaves it out
+  selection: neglect # an EM model
+  jet: another # a burst model; `another` is top_hat, or gaussian if that is the truth
+  mass_law: another # uniform if the truth is gaussian, and otherwise gaussian
+  calibration: 0.01 # the distances read longer than it knows, by this share
+  peculiar_velocity: 0.0 # km/s, and none is taken off
+  lensing: 0.0
+  viewing_angle_offset: 2.0 # deg: the angles read larger than it knows, by this much
 
 # Files of the experiments gw170817, events and posteriors
 samples: null

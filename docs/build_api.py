@@ -12,7 +12,11 @@ PAGE = Path(__file__).with_name("api.md")
 # Below `siren_dist`. A class is followed by those of its methods that a user calls or writes.
 PUBLIC = {
     "Running and reading": siren_dist.__all__,
-    "Statistics": ["report.statistics.bias_statistics", "report.statistics.calibration_statistics"],
+    "Statistics": [
+        "report.statistics.bias_statistics",
+        "report.statistics.calibration_statistics",
+        "report.precision.years_to_precision",
+    ],
     "Models": [
         "models.parameters.Parameter",
         "models.detection.EMModel cones max_viewing_angle",
@@ -21,6 +25,7 @@ PUBLIC = {
         "models.cones.FluxCones",
         "models.cones.AngleCones",
         "models.masses.MassLaw log_density bounds_msun resolution_msun",
+        "models.masses.IndependentMasses log_star_density",
         "models.rates.RateLaw log_rate",
         "models.cosmology.Cosmology hubble_distance",
     ],

@@ -29,6 +29,7 @@ hydra:
       examples:
         siren-dist network=3g realizations=1000 cluster=slurm
         siren-dist -m network=lvki,o5,3g truth.theta_core=3.27,6
+        siren-dist experiment=forecast counterpart=kilonova mergers=all
         siren-dist experiment=gw170817 samples=GW170817_GWTC-1.hdf5
 
       options:

@@ -35,9 +35,8 @@ def check_sighting(sighting: Sighting, models: Mapping[str, Hypermodel]) -> None
     """Each model must have a channel that saw this real event."""
     for label, model in models.items():
         em = model.em
-        if not (
-            (sighting.burst and em.burst_channel) or (sighting.kilonova and em.kilonova_channel) or takes_any(model)
-        ):
+        explained = (sighting.burst and em.burst_channel) or (sighting.kilonova and em.kilonova_channel)
+        if (sighting.burst or sighting.kilonova) and not (explained or takes_any(model)):
             raise InputError(
                 f"its counterpart is a {'burst' if sighting.burst else 'kilonova'}, and {label} in em_models has only "
                 f"{_channels(em)}. Fit em_models=gaussian+kilonova, or correct the event's `counterpart`."

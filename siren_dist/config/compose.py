@@ -91,6 +91,8 @@ def _resolve_em_models(config: Config, folders: Sequence[Path], typed: bool) -> 
     """
     options = choice_files("jet", folders)
     recipes: dict[str, Any] = {}
+    if config.experiment == "budget" and not typed and config.em_models == ["reference"]:
+        recipes, config.em_models = {"reference": dict(config.jet)}, []
     for entry in dict.fromkeys(config.em_models):
         first, kilonova = (entry, "") if entry in options else split_kilonova(entry)
         name = Path(first).stem + kilonova if is_file_name(first) else entry

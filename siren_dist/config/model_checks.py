@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from siren_dist.config.schema import Config
 from siren_dist.constants import InputError
 from siren_dist.inference.model import Hypermodel
 from siren_dist.models.cones import AngleCones, FluxCones
 from siren_dist.models.cosmology import Z_LIMIT
-from siren_dist.models.parameters import Values
+from siren_dist.models.parameters import SCATTERS, Values
 
 _NORM_CELLS, _NORM_TOLERANCE = 1000, 0.005  # a step in the density costs the sum about one cell
 _MOST_CORNERS = 32
@@ -105,3 +106,26 @@ def check_model(model: Hypermodel) -> None:
     _check_redshifts(model, middle)
     _check_masses(model, middle)
     _check_cones(model, middle)
+    if model.counts and (free := [name for name in SCATTERS if name in model.free]):
+        raise InputError(
+            f"priors.{free[0]} cannot be free in a fit that counts mergers: fix it, or use mergers=bright with no "
+            "priors.merger_rate."
+        )
+
+
+def check_measurement(config: Config, true: Hypermodel) -> None:
+    """Refuse an assumption about a measurement that the simulation does not make."""
+    assumed, measurement = config.fit.measurement, true.measurement
+    for key in ("vlbi", "peculiar_velocity_measured"):
+        if getattr(assumed, key) and not getattr(measurement, key):
+            raise InputError(
+                f"fit.measurement.{key} is set, and nothing of the kind is simulated: set measurement.{key}."
+            )
+    of_angles = {
+        "measurement.vlbi": measurement.vlbi,
+        "measurement.viewing_angle_reach": measurement.viewing_angle_reach,
+        "fit.measurement.viewing_angle_error": assumed.viewing_angle_error,
+        "viewing_angle_offset": "viewing_angle_offset" in true.priors,
+    }
+    if not measurement.viewing_angle_share and (keys := [key for key, value in of_angles.items() if value]):
+        raise InputError(f"{keys[0]} is set, and no angle is measured: raise measurement.viewing_angle_share.")

@@ -23,7 +23,7 @@ from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.kilonova import Kilonova, TwoChannels
 from siren_dist.models.masses import MassLaw
 from siren_dist.models.measurement import Measurement
-from siren_dist.models.parameters import MERGER_RATE, PARAMETERS, Parameter
+from siren_dist.models.parameters import OPTIONAL, PARAMETERS, SCATTERS, Parameter
 from siren_dist.models.population import Population
 from siren_dist.models.rates import RateLaw
 
@@ -45,6 +45,7 @@ _NAME_OR_FILE: dict[str, dict[str, Recipe]] = {
     "fit.rate_law": group_recipes("rate_law"),
     "fit.mass_law": group_recipes("mass_law"),
 }
+_OWN_KEYS = {"merger_rate": "merger_rate"} | {name: f"measurement.{name}" for name in SCATTERS}  # of these truths
 
 
 def file_digest(path: str | os.PathLike[str]) -> str:
@@ -85,6 +86,11 @@ def own_recipes(config: Config) -> dict[str, str]:
     return {key: json.dumps(_chosen(config, key), sort_keys=True) for key in own}
 
 
+def fitted_laws(config: Config) -> dict[str, Recipe]:
+    """The recipes of the laws that the fits assume."""
+    return {key: _chosen(config, f"fit.{key}") or getattr(config, key) for key in ("mass_law", "rate_law")}
+
+
 def build_fitted_population(config: Config) -> Population:
     """What the fits assume: the true one, but for the laws that `fit` names."""
     population = build_population(config)
@@ -102,8 +108,9 @@ def build_engine(config: Config) -> Engine:
             f"engine={config.engine} cannot fit mergers={config.mergers}: use engine=marginal, or "
             f"mergers={engine.mergers[-1]}."
         )
-    if has_rate(config) and not engine.takes_rate:
-        raise InputError(f"engine={config.engine} cannot fit priors.merger_rate: use engine=marginal, or leave it out.")
+    for name in ("merger_rate", *SCATTERS):
+        if config.priors.get(name) is not None and name not in engine.optional_priors:
+            raise InputError(f"engine={config.engine} cannot fit priors.{name}: use engine=marginal, or leave it out.")
     if config.fit.sampler == next(iter(_NAME_OR_FILE["fit.sampler"])):
         return engine
     sampler = build(_chosen(config, "fit.sampler") or {}, "fit.sampler", Sampler)
@@ -140,7 +147,22 @@ def build_approximant(config: Config) -> "Approximant":
 
 
 def build_measurement(config: Config) -> Measurement:
+    """The true one."""
     return Measurement(redshift_error=config.redshift_error, **asdict(config.measurement))
+
+
+def build_fitted_measurement(config: Config) -> Measurement:
+    """What the fits assume. A scatter that they infer is at the top of its prior here."""
+    assumed = {key: value for key, value in asdict(config.fit.measurement).items() if value is not None}
+    for name in SCATTERS:
+        if config.priors.get(name) is not None:
+            if name in assumed:
+                raise InputError(f"priors.{name} and fit.measurement.{name} say the same thing: keep one of the two.")
+            assumed[name] = parse_prior(name, config.priors[name]).high
+    try:
+        return replace(build_measurement(config), **assumed)
+    except InputError as error:
+        raise InputError(f"fit.measurement.{error}") from None
 
 
 def build_follow_up(config: Config) -> FollowUp:
@@ -178,14 +200,19 @@ def _counts(config: Config) -> bool:
 
 
 def _true_parameters(config: Config) -> dict[str, Parameter]:
-    rate = {"merger_rate": replace(MERGER_RATE, truth=config.merger_rate)} if has_rate(config) else {}
-    return build_population(config).parameters | counterpart_parameters(build_jet(config), _counts(config)) | rate
+    named = {*config.truth, *(name for name, spec in config.priors.items() if spec is not None)}
+    optional = {
+        name: replace(parameter, truth=lookup(config, _OWN_KEYS[name])) if name in _OWN_KEYS else parameter
+        for name, parameter in OPTIONAL.items()
+        if name in named
+    }
+    return build_population(config).parameters | counterpart_parameters(build_jet(config), _counts(config)) | optional
 
 
 def build_truth(config: Config) -> dict[str, float]:
     """The simulated value of each parameter of the population and of the true counterpart."""
-    if "merger_rate" in config.truth:
-        raise InputError(f"The true rate is a key of its own: write merger_rate={config.truth['merger_rate']}.")
+    for name in _OWN_KEYS.keys() & config.truth.keys():
+        raise InputError(f"truth.{name} is a key of its own: write {_OWN_KEYS[name]}={config.truth[name]}.")
     parameters = _true_parameters(config)
     parameters |= {name: each for name, each in _also_set(config).items() if name not in parameters}
     for name, value in config.truth.items():
@@ -210,11 +237,13 @@ def all_parameters(config: Config) -> dict[str, Parameter]:
     return parameters
 
 
-def _hypermodel(config: Config, em: EMModel, population: Population, truth: Mapping[str, float]) -> Hypermodel:
+def _hypermodel(
+    config: Config, em: EMModel, population: Population, measurement: Measurement, truth: Mapping[str, float]
+) -> Hypermodel:
     return Hypermodel.build(
         em,
         config.priors,
-        build_measurement(config),
+        measurement,
         truth=truth,
         population=population,
         follow_up=build_follow_up(config),
@@ -225,7 +254,7 @@ def _hypermodel(config: Config, em: EMModel, population: Population, truth: Mapp
 def build_true_model(config: Config) -> Hypermodel:
     """The true models, with the priors that a calibration draws their values from."""
     truth = build_truth(config)
-    model = _hypermodel(config, build_jet(config), build_population(config), truth)
+    model = _hypermodel(config, build_jet(config), build_population(config), build_measurement(config), truth)
     drawn = config.experiment == "calibration" or config.forecast.draw
     check_model(model if drawn else model.fixed_at(truth))
     return model
@@ -245,6 +274,8 @@ def _assumed_follow_up(config: Config, model: Hypermodel) -> FollowUp:
 def build_models(config: Config) -> dict[str, Hypermodel]:
     """What each fit assumes. `known` is fixed at the configuration's truth."""
     truth, population = build_truth(config), build_fitted_population(config)
+    build_measurement(config)
+    measurement = build_fitted_measurement(config)
     parameters = all_parameters(config)
     for name, spec in config.priors.items():
         if name not in parameters and name not in PARAMETERS:
@@ -253,7 +284,7 @@ def build_models(config: Config) -> dict[str, Hypermodel]:
             parse_prior(name, spec, parameters.get(name))
     models = {}
     for name, recipe in config.em_options.items():
-        model = _hypermodel(config, build_em_model(recipe, f"em_options.{name}"), population, truth)
+        model = _hypermodel(config, build_em_model(recipe, f"em_options.{name}"), population, measurement, truth)
         model = replace(model, follow_up=_assumed_follow_up(config, model))
         models[name] = model.fixed_at({each: truth[each] for each in model.em_parameters}) if name == KNOWN else model
         check_model(models[name])
@@ -271,7 +302,7 @@ def check_truth(truth: Mapping[str, float], models: Mapping[str, Hypermodel]) ->
             if name not in truth or prior.contains(truth[name]):
                 continue
             if not isinstance(prior, Fixed):
-                key = name if name == "merger_rate" else f"truth.{name}"
+                key = _OWN_KEYS.get(name, f"truth.{name}")
                 raise InputError(
                     f"{key} is {truth[name]:g}, outside its prior, {prior.low:g} to {prior.high:g}: "
                     f"widen priors.{name}, or change the truth."

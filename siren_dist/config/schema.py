@@ -8,7 +8,7 @@ from typing import Any
 from siren_dist.constants import InputError
 
 # Keys that change how a run is carried out or how far it goes, and no stored number.
-RUNTIME_KEYS = ("cluster", "store", "report", "realizations")
+RUNTIME_KEYS = ("cluster", "store", "report", "realizations", "forecast.precisions")
 MAX_EVENTS = 10_000
 MERGERS = ("bright", "counted", "all")
 
@@ -39,6 +39,18 @@ class ClusterConfig:
 
 
 @dataclass
+class AssumedMeasurementConfig:
+    """Each is that of `measurement` unless it is given."""
+
+    peculiar_velocity: float | None = None
+    peculiar_velocity_measured: float | None = None
+    lensing: float | None = None
+    viewing_angle_error: float | None = None
+    vlbi: bool | None = None
+    redshift_error: float | None = None
+
+
+@dataclass
 class FitConfig:
     effective_samples: int
     chains: int
@@ -47,6 +59,7 @@ class FitConfig:
     sampler: str = "importance"
     mass_law: str | None = None
     rate_law: str | None = None
+    measurement: AssumedMeasurementConfig = field(default_factory=AssumedMeasurementConfig)
 
 
 @dataclass
@@ -55,6 +68,7 @@ class ForecastConfig:
     sky_fraction: float
     duty_cycle: float
     draw: list[str] = field(default_factory=list)
+    precisions: list[float] = field(default_factory=lambda: [5.0, 2.0, 1.0])
 
 
 @dataclass
@@ -70,6 +84,22 @@ class MeasurementConfig:
     lensing: float
     viewing_angle_share: float
     viewing_angle_error: float
+    peculiar_velocity_measured: float = 0.0
+    viewing_angle_reach: float | None = None
+    vlbi: bool = False
+
+
+@dataclass
+class BudgetConfig:
+    """What each wrong fit assumes. None leaves that fit out."""
+
+    selection: str | None = "neglect"
+    jet: str | None = "another"
+    mass_law: str | None = "another"
+    calibration: float | None = 0.01
+    peculiar_velocity: float | None = 0.0
+    lensing: float | None = 0.0
+    viewing_angle_offset: float | None = 2.0
 
 
 @dataclass
@@ -117,6 +147,7 @@ class Config:
     telescope: str | None = None  # the names of presets, which set other keys
     monitor: str | None = None
     mergers: str = "bright"
+    budget: BudgetConfig = field(default_factory=BudgetConfig)
 
 
 _LIMITS = {
@@ -131,6 +162,8 @@ _LIMITS = {
     "fit.draws": (10, 1_000_000),
     "fit.event_draws": (0, 100_000),
     "forecast.years": (1e-3, 1000),
+    "forecast.precisions": (1e-3, 100),
+    "budget.calibration": (-0.3, 0.3),
     "forecast.sky_fraction": (1e-6, 1),
     "forecast.duty_cycle": (1e-6, 1),
     "follow_up.max_area": (1e-3, 1e5),
@@ -171,7 +204,9 @@ def check_config(config: Config) -> None:
             raise InputError(f"experiment={config.experiment} does not read `{key}`: add experiment={experiments[0]}.")
     if config.mergers not in MERGERS:
         raise InputError(f"There is no mergers {config.mergers!r}. Use one of {', '.join(MERGERS)}.")
-    if config.forecast.draw and config.experiment in ("bias", "calibration", "paper", "events", "gw170817"):
+    if config.forecast.draw and config.experiment in ("bias", "budget", "calibration", "paper", "events", "gw170817"):
         raise InputError(f"experiment={config.experiment} does not read forecast.draw: add experiment=forecast.")
+    if config.budget != BudgetConfig() and config.experiment != "budget":
+        raise InputError(f"experiment={config.experiment} does not read `budget`: add experiment=budget.")
     if not config.em_models:
         raise InputError("em_models is empty: give at least one model, such as em_models=gaussian.")

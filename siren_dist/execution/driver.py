@@ -1,6 +1,6 @@
 """Feed the missing rows of one or more runs to a cluster, and have its workers store them.
 
-A task computes one row, for all the runs that have its catalog in common. Finished rows stay on the
+A task computes a few seconds' worth of rows, each for all the runs that have its catalog in common. They stay on the
 workers until their block is full or `FLUSH_SECONDS` have passed, and then one task writes them. Only a window
 of tasks is in the scheduler at a time, so the driver's memory does not grow with the study.
 """
@@ -29,7 +29,8 @@ from siren_dist.execution.runs import KILLED, Run
 from siren_dist.io.store.schema import Row
 
 FLUSH_SECONDS = 30.0
-_BATCH = 32  # rows submitted at once, at least: a call costs the scheduler more than a task does
+_BATCH = 32  # tasks submitted at once, at least: a call costs the scheduler more than a task does
+_TASK_SECONDS, _MOST_ROWS = 15.0, 25  # of one task
 _ATTEMPTS = 2  # at a task that Dask has given up because its workers kept dying
 _WORKERS_A_ROW = 16  # that a row which spreads keeps busy
 
@@ -90,6 +91,7 @@ class Driver:
         self._serial = itertools.count()
         self._left = sum(int(run.todo.sum()) for run in runs)
         self._last_watch = 0.0
+        self._started, self._finished, self._unsent = 0.0, 0, 0  # the last two count rows
         self._large: dict[Work, None] = {}  # the rows under way that spread over the workers
 
     @staticmethod
@@ -127,15 +129,23 @@ class Driver:
             return f"number {work[0]}: {said[-1] if said else 'starting'}"
         return ""
 
-    def _next(self, work: Iterator[Work], room: int) -> list[Work]:
-        """A large row holds all its events in memory, and frees its worker for the next: so few may start."""
-        taken: list[Work] = []
+    def _rows_a_task(self) -> int:
+        """One at first, until their cost is known; and one at the end, so that all the workers finish together."""
+        threads = max(self._cluster.threads, 1)
+        each_second = self._finished / (threads * (time.monotonic() - self._started) + 1e-3)
+        return max(min(int(_TASK_SECONDS * each_second), _MOST_ROWS, self._unsent // (4 * threads)), 1)
+
+    def _next(self, work: Iterator[Work], room: int) -> list[list[Work]]:
+        """The rows of the next tasks. A large row holds its events in memory and frees its worker, so few may start."""
+        taken: list[list[Work]] = []
+        any_large = any(run.experiment.spreads for run in self._runs)
         while len(taken) < room and len(self._large) <= self._cluster.threads // _WORKERS_A_ROW:
-            if (each := next(work, None)) is None:
+            if not (works := list(itertools.islice(work, 1 if any_large else self._rows_a_task()))):
                 break
-            taken.append(each)
-            if self._spreading(each):
-                self._large[each] = None
+            taken.append(works)
+            self._unsent -= len(works)
+            if any_large and self._spreading(works[0]):
+                self._large[works[0]] = None
         return taken
 
     def _handle_events(self) -> None:
@@ -219,6 +229,7 @@ class Driver:
         work = ((row, tuple(numbers[k] for k in group)) for row, group in _work([self._runs[n] for n in numbers]))
         self._left = sum(int(self._runs[number].todo.sum()) for number in numbers)
         self._progress.start(self._left)
+        self._started, self._unsent = time.monotonic(), sum(1 for _ in _work([self._runs[n] for n in numbers]))
         while True:
             room = 4 * self._cluster.threads + 2 * _BATCH - len(self._running)
             if room >= _BATCH:
@@ -236,19 +247,25 @@ class Driver:
             self._blocks[key] = _Block(int(run.todo[key[1] * size :][:size].sum()))
         return self._blocks[key]
 
-    def _submit(self, works: Sequence[Work], attempt: int) -> None:
-        if not works:
+    def _submit(self, groups: Sequence[Sequence[Work]], attempt: int) -> None:
+        if not groups:
             return
-        keys = [self._key("row") for _ in works]
-        futures = self._client.map(tasks.compute_row, works, key=keys, context=self._name)
-        for work, future in zip(works, futures, strict=True):
-            self._follow(future, partial(self._on_row, work, attempt))
+        keys = [self._key("row") for _ in groups]
+        futures = self._client.map(tasks.compute_rows, list(map(pickle.dumps, groups)), key=keys, context=self._name)
+        for works, future in zip(groups, futures, strict=True):
+            self._follow(future, partial(self._on_rows, works, attempt))
 
-    def _on_row(self, work: Work, attempt: int, future: Future) -> None:
-        row, numbers = work
+    def _on_rows(self, works: Sequence[Work], attempt: int, future: Future) -> None:
+        """After a death the rows go on alone, so that one which kills its workers takes no other with it."""
         error = _error_of(future)
         if isinstance(error, KilledWorker) and attempt < _ATTEMPTS:
-            return self._submit([work], attempt + 1)
+            return self._submit([[work] for work in works], attempt + 1)
+        self._finished += len(works)
+        for work in works:
+            self._on_row(work, future, error)
+
+    def _on_row(self, work: Work, future: Future, error: BaseException | None) -> None:
+        row, numbers = work
         self._large.pop(work, None)
         for number in numbers:
             run = self._runs[number]
@@ -278,13 +295,8 @@ class Driver:
                 except InputError as error:
                     run.error = error
                     continue
-                arguments = (
-                    pickle.dumps(run.store.layout),
-                    index,
-                    number,
-                    block.computed,
-                    pickle.dumps(block.lost),
-                )
+                plan = pickle.dumps((run.store.layout, index, number, list(block.computed), block.lost))
+                arguments = plan, list(dict.fromkeys(block.computed.values()))
                 future = self._client.submit(tasks.write_block, *arguments, key=self._key("write"), priority=1)
                 self._follow(future, partial(self._on_write, number, block, [*block.computed, *block.lost]))
                 block.computed, block.lost, block.writing = {}, {}, True
@@ -303,7 +315,7 @@ class Driver:
             if isinstance(error, KilledWorker) and block.failed_writes <= _ATTEMPTS:
                 block.awaited += len(rows)
                 self._left += len(rows)
-                self._submit([(row, (number,)) for row in rows], 1)
+                self._submit([[(row, (number,))] for row in rows], 1)
             else:
                 run.error = run.error or error
         block.writing = False

@@ -40,7 +40,7 @@ def _science(settings: Mapping[str, Any]) -> Identity:
     """The keys that are set, but for those of the run. A built-in noise curve goes by its one recorded name."""
     keys = {}
     for key, value in _leaves(settings):
-        if value is not None and key.split(".")[0] not in RUNTIME_KEYS:
+        if value is not None and not {key, key.split(".")[0]} & set(RUNTIME_KEYS):
             keys[key] = curve_identity(value) if key.endswith(".noise_curve") else value
     return keys
 

@@ -11,6 +11,7 @@ from siren_dist import __version__
 from siren_dist.execution.identity import Identity, differing
 from siren_dist.experiments.base import Experiment
 from siren_dist.io.store.schema import Labels
+from siren_dist.models.parameters import OPTIONAL
 
 if TYPE_CHECKING:
     from siren_dist.io.store.store import Store
@@ -40,7 +41,7 @@ def _concerns(key: str, record: Record) -> bool:
         return rest.rpartition(".")[0] in record["config"]["em_options"]
     config = record["config"]
     draws_truths = config["experiment"] == "calibration" or config["forecast"].get("draw")
-    if kind == "priors" and rest != "merger_rate" and "priors" in record and not draws_truths:
+    if kind == "priors" and rest not in OPTIONAL and "priors" in record and not draws_truths:
         return any(rest in names for names in record["priors"].values())
     return True
 

@@ -16,11 +16,13 @@ from siren_dist.execution.crew import ClusterCrew
 from siren_dist.execution.rows import RowPlan
 from siren_dist.experiments.base import Experiment, Job
 from siren_dist.experiments.crew import CREW
-from siren_dist.io.store.blocks import Column, Layout, write_rows
+from siren_dist.io.store.blocks import Column, write_rows
+from siren_dist.io.store.schema import Row
 from siren_dist.numerics.threads import one_thread
 from siren_dist.status import Status
 
 Pickles = Mapping[str, bytes]
+Members = dict[int, tuple[Experiment, RowPlan, dict[str, Any]]]
 
 
 class Context(WorkerPlugin):
@@ -36,7 +38,7 @@ class Context(WorkerPlugin):
         self.members = members
 
     @cached_property
-    def loaded(self) -> dict[int, tuple[Experiment, RowPlan, dict[str, Any]]]:
+    def loaded(self) -> Members:
         """Unpickled by the first task, since the imports would stall the worker's event loop."""
         distinct = {data for _, _, shared in self.members.values() for data in shared.values()}
         results = {data: pickle.loads(data) for data in distinct}
@@ -71,13 +73,21 @@ def static_groups(experiment: bytes, shared: Pickles) -> Any:
 
 
 @one_thread()
-def compute_row(work: tuple[int, Sequence[int]], context: str) -> dict[int, bytes]:
-    """One row of each of several runs, which have its `common` part in common.
+def compute_rows(works: bytes, context: str) -> dict[tuple[int, int], bytes]:
+    """Each of the `works` is a row, with the numbers of the runs that lack it. The results go by row and number.
 
-    The rows are pickled, since Dask takes milliseconds to size and to send a hundred small arrays.
+    They are pickled, since Dask takes milliseconds to size and to send a hundred small arrays.
     """
-    row, numbers = work
     members = get_worker().plugins[context].loaded  # type: ignore[attr-defined]
+    return {
+        (row, n): pickle.dumps(each)
+        for row, numbers in pickle.loads(works)
+        for n, each in _compute_row(row, numbers, members).items()
+    }
+
+
+def _compute_row(row: int, numbers: Sequence[int], members: Members) -> dict[int, Row]:
+    """One row of each of several runs, which have its `common` part in common."""
     common: list[Any] = []
     rows = {}
     for number in numbers:
@@ -89,13 +99,14 @@ def compute_row(work: tuple[int, Sequence[int]], context: str) -> dict[int, byte
                 rows[number] = plan.compute(experiment, row, shared | crew, common[0])
         except Exception as error:
             rows[number] = plan.failed(experiment, Status.of_error(error))
-    return {number: pickle.dumps(each) for number, each in rows.items()}
+    return rows
 
 
-def write_block(
-    layout: bytes, block: int, number: int, computed: Mapping[int, Mapping[int, bytes]], lost: bytes
-) -> dict[str, Column]:
-    """`lost` are rows that killed their workers. What is pickled, Dask need not search for futures."""
-    loaded: Layout = pickle.loads(layout)
-    rows = {row: pickle.loads(each[number]) for row, each in computed.items()}
-    return write_rows(loaded, block, rows | pickle.loads(lost))
+def write_block(plan: bytes, results: Sequence[Mapping[tuple[int, int], bytes]]) -> dict[str, Column]:
+    """`plan` is the layout, the block, the run's number, its rows among `results`, and those that killed their workers.
+
+    What is pickled, Dask need not search for futures.
+    """
+    layout, block, number, computed, lost = pickle.loads(plan)
+    found = {key: data for result in results for key, data in result.items()}
+    return write_rows(layout, block, {row: pickle.loads(found[row, number]) for row in computed} | lost)

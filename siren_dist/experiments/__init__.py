@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 
 EXPERIMENTS = {
     "bias": "bias:Bias",
+    "budget": "budget:Budget",
     "calibration": "calibration:Calibration",
     "forecast": "forecast:Forecast",
     "paper": "paper:Paper",

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from siren_dist.config import objects
 from siren_dist.config.channel_checks import check_simulated_channels, unused_settings
+from siren_dist.config.model_checks import check_measurement
 from siren_dist.config.schema import Config
 from siren_dist.constants import Array, InputError
 from siren_dist.experiments.base import Job, Shared, random_stream
@@ -18,6 +19,7 @@ from siren_dist.experiments.fitting import FitExperiment, Fits
 from siren_dist.experiments.selections import injection_job, localised_table_job, table_job
 from siren_dist.inference.census import Census
 from siren_dist.io.store.schema import Row
+from siren_dist.models.measurement import Measurement
 from siren_dist.numerics.threads import one_thread
 from siren_dist.status import Status
 
@@ -44,6 +46,7 @@ class Bias(FitExperiment):
         self.truth = objects.build_truth(config)
         self.true_model = objects.build_true_model(config)
         check_simulated_channels(self.true_model.em, self.models)
+        check_measurement(config, self.true_model)
         self._notes = self.check_truth() + unused_settings(config, [self.true_model.em])
         self.network = objects.build_network(config)
         self.waveform = objects.build_waveform(config)
@@ -115,7 +118,7 @@ class Bias(FitExperiment):
 
         model = self.true_model
         return Universe(
-            self.network, self.waveform, model.em, truth, model.measurement, model.population, model.follow_up
+            self.network, self.waveform, model.em, truth, model.measured_at(truth), model.population, model.follow_up
         )
 
     @property
@@ -145,7 +148,8 @@ class Bias(FitExperiment):
 
         if truth != (last := self._last_rates)[0]:
             table = shared["rate table" if self.follows_the_clock else "selection"]
-            last = self._last_rates = truth, yearly_rates(table, self.true_model, truth, self.merger_rate(truth))
+            model = replace(self.true_model, measurement=self.true_model.measured_at(truth))
+            last = self._last_rates = truth, yearly_rates(table, model, truth, self.merger_rate(truth))
         return last[1]
 
     def arrivals(self, row: int, n: int) -> Array:
@@ -201,7 +205,7 @@ class Bias(FitExperiment):
     def common_key(self) -> Any:
         config, population = self.config, self.true_model.population
         follow_up = self.true_model.follow_up if self.true_model.em.kilonova_channel else None
-        models = config.jet, population, self.measurement, follow_up
+        models = config.jet, population, self.true_model.measurement, follow_up
         priors = [(name, self.true_model.all_priors[name]) for name in self.drawn]
         return (config.seed, config.network, config.waveform, *models, self.truth, priors)
 
@@ -245,6 +249,12 @@ class Bias(FitExperiment):
     def census(self, dark: "DarkWaves") -> Census:
         return Census(np.array(dark.counts)[:, None], dark=dark.events)
 
+    def _prepared(self, common: "Realization", n: int, measurement: Measurement) -> list[Any]:
+        def prepare() -> list[Any]:
+            return self.prepare(common.index, common.sirens(n, self.approximant, measurement), measurement)
+
+        return common.once((repr(self.approximant), type(self.engine), measurement), n, prepare)[:n]
+
     @one_thread()
     def compute(self, row: int, shared: Shared, common: "Realization") -> Row:
         from siren_dist.experiments.realization import catalog_group, events_group
@@ -260,10 +270,9 @@ class Bias(FitExperiment):
             stored["events"] = events_group(common.posteriors(n, self.approximant), self.stored_samples)
             if "sky_area" in stored["events"]:  # an area that a cut was made on stays
                 stored["catalog"].setdefault("sky_area", stored["events"]["sky_area"])
-            sirens = common.sirens(n, self.approximant)
-            events = common.once((repr(self.approximant), type(self.engine)), n, lambda: self.prepare(row, sirens))
+            events = partial(self._prepared, common, n)
             dark = self.dark_waves(common, rates, crew or Crew()) if self.any_model.counts else None
-            fits = self.fit(row, events[:n], [self._selection(shared)], counts, truth, dark and self.census(dark), crew)
+            fits = self.fit(row, events, [self._selection(shared)], counts, truth, dark and self.census(dark), crew)
         except Exception as error:  # what was made so far is kept, to show what went wrong
             return stored | self.failed(Status.of_error(error))
         stored |= self.fit_groups(_with_doubts(fits, counts, common.statuses(n, self.approximant)))

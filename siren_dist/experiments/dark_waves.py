@@ -13,7 +13,7 @@ from siren_dist.experiments.dark_plan import SIMULATED_WHEN_COUNTED
 from siren_dist.experiments.realization import Realization
 from siren_dist.gw.likelihood.approximant import Approximant
 from siren_dist.gw.sky.hostless import HostlessWave, observe_hostless
-from siren_dist.inference.marginal.dark_event import DarkEvent, tabulate_dark
+from siren_dist.inference.marginal.dark_event import QUANTILES, DarkEvent, tabulate_dark
 from siren_dist.inference.siren import DarkSiren
 from siren_dist.io.store.schema import Variable
 from siren_dist.models.follow_up import Sighting
@@ -23,7 +23,6 @@ from siren_dist.simulation.dark_catalog import DarkProcess
 
 _EVENTS_A_PIECE = 100
 _GAPS_AT_A_TIME = 2**16
-_QUANTILES = {"distance_median": 0.5, "distance_low": 0.1587, "distance_high": 0.8413}
 
 Columns = dict[str, Array]
 
@@ -68,9 +67,9 @@ def _observe(universe: Universe, approximant: Approximant, catalog: Columns) -> 
     for k in range(len(catalog["arrival"])):
         siren, wave = dark_siren(universe, approximant, catalog, k)
         events.append(tabulate_dark(siren))
-        distances = events[-1].distance_quantiles(np.array(list(_QUANTILES.values())))
+        distances = events[-1].distances().values()
         rows.append([wave.sky_area, siren.sighting.localised, wave.effective_directions, *distances])
-    names = ("sky_area", "searched", "ess", *_QUANTILES)
+    names = ("sky_area", "searched", "ess", *QUANTILES)
     return events, dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
 
 

@@ -19,6 +19,7 @@ from siren_dist.inference.engine import Fit
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.siren import Siren
 from siren_dist.io.store.schema import Labels, Meaning, Row, Variable
+from siren_dist.models.measurement import Measurement
 from siren_dist.status import Status
 
 if TYPE_CHECKING:
@@ -51,7 +52,6 @@ class FitExperiment(Experiment):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.models = objects.build_models(config)
-        self.measurement = objects.build_measurement(config)
         self.settings = objects.build_settings(config)
         self.engine = objects.build_engine(config)
         self._recipes = objects.own_recipes(config)
@@ -122,7 +122,12 @@ class FitExperiment(Experiment):
             }
             for label, model in self.models.items()
         }
-        return {"priors": priors, "em_models": self.config.em_options, "jet": self.config.jet}
+        return {
+            "priors": priors,
+            "em_models": self.config.em_options,
+            "jet": self.config.jet,
+            "laws": objects.fitted_laws(self.config),
+        }
 
     def row_bytes(self) -> int:
         names = 1 + len({name for model in self.models.values() for name in model.inferred})
@@ -137,18 +142,20 @@ class FitExperiment(Experiment):
     def failed(self, status: Status) -> Row:
         return {"summary": self.fit_groups([[Fit(status)] * len(self.sizes)] * len(self.models))["summary"]}
 
-    def prepare(self, row: int, sirens: Sequence[Siren], mixtures: Sequence["EventMixture"] = ()) -> list[Any]:
-        """What the engine needs of each event, whatever the model."""
+    def prepare(
+        self, row: int, sirens: Sequence[Siren], measurement: Measurement, mixtures: Sequence["EventMixture"] = ()
+    ) -> list[Any]:
+        """What the engine needs of each event, for any model that assumes this of the errors."""
         streams = (random_stream(self.config.seed, "mixture", row, k) for k in range(len(sirens)))
         return [
-            self.engine.prepare(siren, self.measurement, rng, mixture)
+            self.engine.prepare(siren, measurement, rng, mixture)
             for siren, rng, mixture in zip_longest(sirens, streams, mixtures)
         ]
 
     def fit(
         self,
         row: int,
-        events: Sequence[Any],
+        events_for: Callable[[Measurement], Sequence[Any]],
         selections: Sequence["Selection"],
         counts: Sequence[int],
         truth: Mapping[str, float] | None = None,
@@ -156,13 +163,14 @@ class FitExperiment(Experiment):
         crew: Crew | None = None,
     ) -> Fits:
         """Every model, on the first `counts` of the prepared events. A count beyond those given has failed."""
-        possible = [count for count in counts if count <= len(events)]
-        lacking = Fit(Status("failed", (f"event {len(events)} has no posterior",)))
         fits = []
         for name, model in self.models.items():
-            if name == KNOWN and truth:
+            events = events_for(model.measurement)
+            possible = [count for count in counts if count <= len(events)]
+            lacking = Fit(Status("failed", (f"event {len(events)} has no posterior",)))
+            if self.knows_the_counterpart(name) and truth:
                 model = model.fixed_at({each: truth[each] for each in model.em_parameters})
-            rng = random_stream(self.config.seed, "fit", row, name)
+            rng = self.fit_stream(row, name)
             more = {"census": census.first(len(possible))} if census else {}
             if census and crew:
                 key = repr((name, list(counts), census.dark_counts.tolist(), list(self.sizes)))
@@ -176,6 +184,12 @@ class FitExperiment(Experiment):
                 done = [Fit(Status.of_error(error))] * len(possible)
             fits.append(done + [lacking] * (len(counts) - len(possible)))
         return fits
+
+    def fit_stream(self, row: int, label: str) -> np.random.Generator:
+        return random_stream(self.config.seed, "fit", row, label)
+
+    def knows_the_counterpart(self, label: str) -> bool:
+        return label == KNOWN
 
     def by_size(self, values: Sequence[float]) -> Variable:
         """A number that all the models' fits of one size share, for the group `summary`."""

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,11 +17,13 @@ from siren_dist.config.schema import Config
 from siren_dist.constants import C_KM_S, Array, InputError
 from siren_dist.experiments.base import Job, Shared, random_stream
 from siren_dist.experiments.fitting import FitExperiment
-from siren_dist.experiments.real_inputs import RealSiren, load_siren, sighting_of, usable_injections
+from siren_dist.experiments.real_census import events_taken, observing_years, real_census
+from siren_dist.experiments.real_group import bright_columns, dark_columns, padded, table
+from siren_dist.experiments.real_inputs import RealSiren, load_siren, run_of, sighting_of, usable_injections
 from siren_dist.experiments.selections import injection_job, table_job
 from siren_dist.io.readers import Event, read_events, read_injections
 from siren_dist.io.readers.files import existing_file
-from siren_dist.io.store.schema import Meaning, Row, Variable
+from siren_dist.io.store.schema import Meaning, Row
 from siren_dist.numerics.threads import one_thread
 
 if TYPE_CHECKING:
@@ -53,16 +55,6 @@ class _Selection:
         return _digest(arrays, json.dumps(network, sort_keys=True))
 
 
-def _padded(rows: Sequence[Mapping[str, Array]], dimension: str) -> dict[str, Variable]:
-    """Each column by event, with NaN after an event's last value."""
-    length = max(len(values) for row in rows for values in row.values())
-    table = {name: np.full((len(rows), length), np.nan) for name in rows[0]}
-    for position, row in enumerate(rows):
-        for name, values in row.items():
-            table[name][position, : len(values)] = values
-    return {name: (("event", dimension), values) for name, values in table.items()}
-
-
 def _digest(arrays: Sequence[Any], *more: Any) -> str:
     digest = hashlib.sha256(repr(more).encode())
     for values in arrays:
@@ -77,7 +69,7 @@ class RealEvents(FitExperiment):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.events: list[RealSiren] = []
+        self.taken: list[RealSiren] = []  # in the list's order, with a counterpart or without
         self.selections: list[_Selection] = []
         objects.build_waveform(config)
         if config.follow_up.max_area and any(model.em.kilonova_channel for model in self.models.values()):
@@ -85,18 +77,29 @@ class RealEvents(FitExperiment):
                 "follow_up.max_area, which telescope=rubin sets too, is for simulations: real events do not record "
                 "which waves were searched. Add follow_up.max_area=null."
             )
+        for key in ("peculiar_velocity_measured", "viewing_angle_error", "vlbi", "redshift_error"):
+            if getattr(config.fit.measurement, key) is not None:
+                raise InputError(f"fit.measurement.{key} is for simulations: a real event has its own, in the list.")
         positions: dict[Any, int] = {}
-        for event in self.listed_events()[: max(config.n_events)]:
-            key: Any = (event.network, event.snr_statistic, event.snr_threshold)
-            key += (event.injections, event.far_threshold, event.max_spin, sighting_of(event).thresholds)
-            position = positions.setdefault(key, len(positions))
+        listed = self.listed_events()
+        self._left_out = [event.name for event in listed if event.is_dark and config.mergers == "bright"]
+        for event in events_taken(listed, max(config.n_events), config.mergers):
+            position = positions.setdefault((run_of(event), sighting_of(event).thresholds), len(positions))
             try:
                 check_sighting(sighting_of(event), self.models)
-                self.events.append(load_siren(event, position, self.any_model, config, self.preferred_label))
+                self.taken.append(load_siren(event, position, self.any_model, config, self.preferred_label))
                 if position == len(self.selections):
                     self.selections.append(self._selection(event))
             except InputError as error:
                 raise InputError(f"{event.name}: {error}") from None
+        self.events = [real for real in self.taken if not real.event.is_dark]
+        self.dark = [real for real in self.taken if real.event.is_dark]
+        if not self.events:
+            self.settings = replace(self.settings, event_draws=0)
+        if self.any_model.rate_prior:
+            if min(config.n_events) < sum(not event.is_dark for event in listed):
+                raise InputError("priors.merger_rate needs all that the observing time held: leave n_events out.")
+            observing_years(self.taken, self.any_model)
 
     def listed_events(self) -> list[Event]:
         config = self.config
@@ -158,10 +161,13 @@ class RealEvents(FitExperiment):
             entries = [f"columns as for {first}"] if entries and first != name else entries
             return [textwrap.fill(entry, 120, initial_indent=" " * 4, subsequent_indent=" " * 6) for entry in entries]
 
-        for real in self.events:
+        for real in self.taken:
             event, selection = real.event, self.selections[real.siren.selection]
+            redshift = f"z = {real.siren.redshift:g} +- {event.redshift_error:.3g}"
+            if event.peculiar_velocity_measured:
+                redshift += f", once {event.peculiar_velocity_measured:g} km/s is taken off"
             lines += [
-                f"{event.name}: z = {event.redshift:g} +- {event.redshift_error:.3g}",
+                f"{event.name}: {'no redshift' if event.is_dark else redshift}",
                 f"  samples         {event.samples.name} ({real.analysis})",
                 *account(event.name, real.account),
                 f"  weights         {real.weighting}",
@@ -171,32 +177,44 @@ class RealEvents(FitExperiment):
                 *account(event.name, selection.account),
             ]
             own = "".join(f", {name} {value:g}" for name, value in real.siren.sighting.thresholds)
+            if event.is_dark or event.searched is not None:
+                own += ", searched for a kilonova" if real.siren.sighting.localised else ", not searched for a kilonova"
             lines.append(f"  counterpart     {event.counterpart or 'burst, since none is named'}{own}")
             if np.isfinite(event.viewing_angle):
-                lines.append(f"  viewing angle   {event.viewing_angle:g} +- {event.viewing_angle_error:g} deg")
+                at = f" at {event.viewing_angle_distance:g} Mpc" * bool(np.isfinite(event.viewing_angle_distance))
+                lines.append(f"  viewing angle   {event.viewing_angle:g} +- {event.viewing_angle_error:g} deg{at}")
             lines += [f"  Caution: {caution}." for caution in self._cautions(real)]
-        if any(model.channels for model in self.models.values()):
-            follow_up = self.any_model.follow_up
+        if self._left_out:
+            lines.append(f"Note: mergers=bright leaves out {', '.join(self._left_out)}, which had no counterpart.")
+        if self.any_model.counts:
+            whole = "siren" if self.config.mergers == "bright" else "neutron-star merger"
+            lines.append(f"Note: this fit counts, so the list must hold every {whole} that its runs' selections pass.")
+        if self.any_model.counts or any(model.channels for model in self.models.values()):
+            follow_up = objects.build_follow_up(self.config)
             lines.append(
-                f"With two channels, one that did not see an event had a chance of {follow_up.burst_exposure({}):.2g} "
+                f"A channel that did not see an event had a chance of {follow_up.burst_exposure({}):.2g} "
                 f"(monitor) or {follow_up.share:.2g} (search) of looking: see docs/counterparts.md."
             )
-        if ignored := dict.fromkeys(key for real in self.events for key in real.event.ignored):
+        if ignored := dict.fromkeys(key for real in self.taken for key in real.event.ignored):
             lines.append(f"Note: these keys of the event list are not used: {', '.join(ignored)}.")
         return lines
 
     def _sightings(self) -> dict[str, str]:
         """Their digest, if they change any fit."""
-        sightings = [real.siren.sighting for real in self.events]
-        matter = any(each.thresholds for each in sightings) or any(model.channels for model in self.models.values())
-        return {"counterparts": _digest([], list(map(astuple, sightings)))} if matter else {}
+        sightings, models = [real.siren.sighting for real in self.taken], self.models.values()
+        matter = any(each.thresholds or not each.localised for each in sightings) or any(m.channels for m in models)
+        digests = {"counterparts": _digest([], list(map(astuple, sightings)))} if matter else {}
+        if self.any_model.rate_prior:
+            digests["observing time"] = _digest([observing_years(self.taken, self.any_model)])
+        return digests
 
     def fingerprint(self) -> dict[str, str]:
         """Digests of what was read, which is far less than a release file."""
         events = []
-        for real in self.events:
+        for real in self.taken:
             siren = real.siren
             numbers = [siren.redshift, siren.redshift_error, siren.viewing_angle, siren.viewing_angle_error]
+            numbers += [siren.viewing_angle_distance] * bool(np.isfinite(siren.viewing_angle_distance))
             arrays = [*siren.samples.values(), [] if siren.weights is None else siren.weights, numbers]
             events.append(_digest(arrays, real.event.name, siren.distance_power, siren.selection))
         selections = [selection.digest() for selection in self.selections]
@@ -216,8 +234,8 @@ class RealEvents(FitExperiment):
         return has_network and all(list(block[0]) == described for block in values("catalog/selection"))
 
     def row_bytes(self) -> int:
-        longest = max(len(real.siren.samples["theta_jn"]) for real in self.events)
-        return super().row_bytes() + 40 * len(self.events) * (longest + MIXTURE_SAMPLES)
+        longest = max(len(real.siren.samples["theta_jn"]) for real in self.taken)
+        return super().row_bytes() + 40 * len(self.taken) * (longest + MIXTURE_SAMPLES)
 
     def shared(self) -> dict[str, Job]:
         config, jobs = self.config, {}
@@ -261,7 +279,14 @@ class RealEvents(FitExperiment):
             shared.get(f"selection {k}") or InjectionSelection(injections)
             for k, injections in enumerate(self._injections(shared))
         ]
-        fits = self.fit_groups(self.fit(row, self.prepare(row, sirens, mixtures), selections, self.sizes))
+        census = real_census(self.taken, self.sizes, self.any_model) if self.any_model.counts else None
+        events = self.prepare(row, sirens, self.any_model.measurement, mixtures)
+        fits = self.fit_groups(self.fit(row, lambda _: events, selections, self.sizes, census=census))
+        if census and self.dark:
+            fits["summary"]["n_dark"] = self.by_size(census.dark_counts.sum(axis=1).tolist())
+            fits["dark"] = table([self._description(real) | dark_columns(real) for real in self.dark], "dark_event")
+        if not self.events:
+            return fits
         samples = [
             {
                 **siren.samples,
@@ -269,39 +294,24 @@ class RealEvents(FitExperiment):
             }
             for siren in sirens
         ]
-        groups = {"events": _padded(samples, "sample"), "mixtures": _padded(draws, "mixture_sample")}
-        return fits | groups | {"catalog": self._catalog()}
+        groups = {"events": padded(samples, "sample"), "mixtures": padded(draws, "mixture_sample")}
+        catalog = table([self._description(real) | bright_columns(real) for real in self.events], "event")
+        return fits | groups | {"catalog": catalog}
 
-    def _catalog(self) -> dict[str, Variable]:
-        rows = [
-            {
-                "name": real.event.name,
-                "redshift_observed": real.event.redshift,
-                "redshift_error": real.event.redshift_error,
-                "viewing_angle_observed": real.event.viewing_angle,
-                "viewing_angle_error": real.event.viewing_angle_error,
-                "has_burst": real.siren.sighting.burst,
-                "has_kilonova": real.siren.sighting.kilonova,
-                "flux_threshold_of_event": real.event.flux_threshold or np.nan,
-                "limiting_magnitude_of_event": real.event.limiting_magnitude or np.nan,
-                "analysis": real.analysis,
-                "sample_columns": "; ".join(real.account),
-                "sample_weights": real.weighting,
-                "distance_prior": real.distance_prior,
-                "distance_power": real.siren.distance_power,
-                "mass_prior": real.mass_prior,
-                "selection": self.selections[real.siren.selection].description,
-                "selection_index": real.siren.selection,
-                "caution": "; ".join(self._cautions(real)),
-            }
-            for real in self.events
-        ]
+    def _description(self, real: RealSiren) -> dict[str, Any]:
         return {
-            name: (
-                ("event",),
-                np.array([row[name] for row in rows], object if isinstance(first, str) else float),
-            )
-            for name, first in rows[0].items()
+            "name": real.event.name,
+            "flux_threshold_of_event": real.event.flux_threshold or np.nan,
+            "limiting_magnitude_of_event": real.event.limiting_magnitude or np.nan,
+            "analysis": real.analysis,
+            "sample_columns": "; ".join(real.account),
+            "sample_weights": real.weighting,
+            "distance_prior": real.distance_prior,
+            "distance_power": real.siren.distance_power,
+            "mass_prior": real.mass_prior,
+            "selection": self.selections[real.siren.selection].description,
+            "selection_index": real.siren.selection,
+            "caution": "; ".join(self._cautions(real)),
         }
 
 

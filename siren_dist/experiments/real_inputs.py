@@ -11,7 +11,9 @@ from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.siren import Siren
 from siren_dist.io.readers import Event, FoundInjections, read_samples
 from siren_dist.io.readers.samples import MIN_SAMPLES, effective_size
+from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.follow_up import THRESHOLDS, Sighting
+from siren_dist.models.measurement import without_velocity
 from siren_dist.models.parameters import Values, corners
 
 MAX_SAMPLES = 50_000  # of one event; more are thinned
@@ -32,9 +34,23 @@ class RealSiren:
 
 
 def sighting_of(event: Event) -> Sighting:
-    """An event that names no counterpart is a burst."""
+    """An event that names no counterpart is a burst. A dark one was searched only if the list says so, or how deep."""
     own = tuple((name, getattr(event, name)) for name in THRESHOLDS if getattr(event, name) is not None)
-    return Sighting(event.counterpart != "kilonova", event.counterpart in ("kilonova", "both"), thresholds=own)
+    searched = not event.is_dark or event.limiting_magnitude is not None if event.searched is None else event.searched
+    burst = event.counterpart not in ("kilonova", "none")
+    return Sighting(burst, event.counterpart in ("kilonova", "both"), searched, own)
+
+
+def run_of(event: Event) -> tuple[object, ...]:
+    """What decides whether its wave is detected."""
+    return (
+        event.network,
+        event.snr_statistic,
+        event.snr_threshold,
+        event.injections,
+        event.far_threshold,
+        event.max_spin,
+    )
 
 
 def load_siren(event: Event, selection: int, model: Hypermodel, config: Config, prefer: str | None = None) -> RealSiren:
@@ -60,18 +76,20 @@ def load_siren(event: Event, selection: int, model: Hypermodel, config: Config, 
         columns = {name: values[rows] for name, values in columns.items()}
         weights = repeats.astype(float) if repeats.max() > 1 else None
     siren = Siren(
-        event.redshift,
+        without_velocity(event.redshift, event.peculiar_velocity_measured),
         event.redshift_error,
         columns,
         weights,
         prior.distance_power,
         viewing_angle=event.viewing_angle,
         viewing_angle_error=event.viewing_angle_error,
+        viewing_angle_distance=event.viewing_angle_distance,
         selection=selection,
         sighting=sighting_of(event),
     )
     _check_masses(siren, model)
-    _check_distance(siren, model)
+    if not event.is_dark:
+        _check_distance(siren, model)
     analysis = ", ".join(filter(None, (samples.format, samples.label, f"{count:,} samples")))
     return RealSiren(event, siren, analysis, prior.distance, prior.masses, cautions, account, samples.weighting)
 
@@ -88,7 +106,12 @@ def _mass_priors(model: Hypermodel) -> str:
 
 def _check_masses(siren: Siren, model: Hypermodel) -> None:
     """Some mass law in the prior must come within reach of the samples."""
-    masses = np.array([siren.samples["mass_1"], siren.samples["mass_2"]]) / (1 + siren.redshift)
+    z, grid = siren.redshift, np.geomspace(1e-4, Z_LIMIT, 200)
+    if np.isnan(z):
+        z = np.interp(
+            siren.samples["luminosity_distance"], model.population.cosmology.gw_distance(grid, model.middle), grid
+        )
+    masses = np.array([siren.samples["mass_1"], siren.samples["mass_2"]]) / (1 + z)
     (low, high), width = model.mass_extent.centre, model.mass_extent.width[1]
     offset = np.hypot(*(masses - np.clip(masses.mean(axis=0), low, high))) / width
     if (nearest := _quantiles(offset, siren.weights, [0.01])[0]) > _FAR:

@@ -10,6 +10,7 @@ from siren_dist.experiments.base import random_stream
 from siren_dist.gw.posterior import Approximant, EventPosterior, infer
 from siren_dist.inference.siren import Siren
 from siren_dist.io.store.schema import Variable
+from siren_dist.models.measurement import Measurement, without_velocity
 from siren_dist.simulation.catalog import SimulatedEvent, Universe, simulate_catalog
 from siren_dist.status import Status
 
@@ -57,23 +58,27 @@ class Realization:
     def statuses(self, n: int, approximant: Approximant) -> list[Status]:
         return [_status(posterior) for posterior in self.posteriors(n, approximant)]
 
-    def sirens(self, n: int, approximant: Approximant) -> list[Siren]:
-        """The events as a fit sees them, up to the first that has no posterior."""
-        catalog, measurement, sirens = self.catalog(n), self.universe.measurement, []
+    def sirens(self, n: int, approximant: Approximant, assumed: Measurement | None = None) -> list[Siren]:
+        """The events as a fit sees them that assumes this of the errors, up to the first that has no posterior."""
+        catalog, measurement, sirens = self.catalog(n), assumed or self.universe.measurement, []
+        trusted = measurement.peculiar_velocity_measured / (self.universe.measurement.peculiar_velocity_measured or 1.0)
         for number, posterior in enumerate(self.posteriors(n, approximant)):
             if isinstance(posterior, Status):
                 break
             event = SimulatedEvent.of(catalog, number)
             angle = event.viewing_angle_observed
+            velocity = trusted * event.source.get("peculiar_velocity_measured", 0.0)
+            quoted_at = event.source.get("viewing_angle_distance", np.nan)
             sirens.append(
                 Siren(
-                    redshift=event.redshift_observed,
+                    redshift=without_velocity(event.redshift_observed, velocity),
                     redshift_error=measurement.redshift_error,
                     samples=posterior.samples,
                     log_marginal=posterior.log_marginal,
                     viewing_angle=angle,
                     viewing_angle_error=np.nan if np.isnan(angle) else measurement.viewing_angle_error,
                     sighting=event.sighting(self.universe.follow_up),
+                    viewing_angle_distance=quoted_at if measurement.vlbi and np.isfinite(angle) else np.nan,
                 )
             )
         return sirens

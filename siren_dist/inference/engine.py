@@ -49,7 +49,7 @@ class Engine(ABC):
     selection: ClassVar[Literal["table", "injections"]]
     worker_bytes: ClassVar[int] = 400_000_000
     mergers: ClassVar[tuple[str, ...]] = ("bright",)  # the values of that key which it takes
-    takes_rate: ClassVar[bool] = False
+    optional_priors: ClassVar[tuple[str, ...]] = ()  # those that it takes of merger_rate, lensing and peculiar_velocity
 
     @abstractmethod
     def prepare(

@@ -26,7 +26,7 @@ class MarginalEngine(Engine):
 
     selection = "table"
     mergers = ("bright", "counted", "all")
-    takes_rate = True
+    optional_priors = ("merger_rate", "lensing", "peculiar_velocity")
 
     def prepare(
         self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None

@@ -13,7 +13,7 @@ from siren_dist.models.detection import EMModel, Neglect
 from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.masses import MassExtent
 from siren_dist.models.measurement import Measurement
-from siren_dist.models.parameters import Parameter, named
+from siren_dist.models.parameters import SCATTERS, SYSTEMATICS, Parameter, named
 from siren_dist.models.population import Population
 
 
@@ -53,7 +53,9 @@ class Hypermodel:
         population, parsed = population or Population(), {}
         rate = parse_prior("merger_rate", chosen["merger_rate"]) if "merger_rate" in chosen else None
         counts = mergers != "bright" or rate is not None
-        for name, parameter in (population.parameters | counterpart_parameters(em, counts)).items():
+        optional = named(*(name for name in SYSTEMATICS if name in chosen or name in (truth or {})))
+        optional |= named(*(name for name in SCATTERS if name in chosen))
+        for name, parameter in (population.parameters | counterpart_parameters(em, counts) | optional).items():
             default = parameter.prior or (truth or {}).get(name, parameter.truth)
             parsed[name] = parse_prior(name, chosen.get(name, default), parameter)
         return cls(em, parsed, measurement or Measurement(), population, follow_up or FollowUp(), mergers, rate)
@@ -108,6 +110,11 @@ class Hypermodel:
     def of_waves(self) -> "Hypermodel":
         """The same model with no EM selection."""
         return replace(self, em=Neglect())
+
+    def measured_at(self, values: Mapping[str, float]) -> Measurement:
+        """Its measurement, with the scatters that have priors at these values."""
+        scatters: dict[str, Any] = {name: values[name] for name in SCATTERS if name in self.priors}
+        return replace(self.measurement, **scatters)
 
     def fixed_at(self, values: Mapping[str, float]) -> "Hypermodel":
         """The same model with these of its parameters held at these values."""

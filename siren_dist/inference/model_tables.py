@@ -109,7 +109,8 @@ def tabulate_models(model: Hypermodel, p: Values, n: int) -> ModelTables:
         case AngleCones():
             kind, mix = FIXED_CONES, _cone_weights(cones, n)
     apparent = model.em.apparent_distance(z, per_redshift, p)
-    in_redshift = np.log(apparent), np.log(cosmology.propagation_ratio(z, single) * (per_redshift / apparent)), density
+    ratio = cosmology.propagation_ratio(z, single) * (per_redshift / apparent)
+    in_redshift = np.log(apparent), np.log(ratio * np.asarray(p.get("distance_scale", 1.0), np.float32)), density
     numbers = (depth, depth_std, *model.em.redshift_range(p), *population.masses.scale_msun(p))
     tables = (each(curve, N_X, dtype=np.float32) for curve in in_redshift)
     return ModelTables._make([kind, *tables, edge, mix, *map(each, numbers), heavy_tail])

@@ -23,6 +23,7 @@ class Siren:
     viewing_angle_error: float = nan
     selection: int = 0  # which of the fit's selection terms is this event's. Those that share it share thresholds.
     sighting: Sighting = field(default_factory=Sighting)
+    viewing_angle_distance: float = nan  # Mpc. If given, what was measured is the angle times d_L over this.
 
 
 @dataclass(frozen=True)

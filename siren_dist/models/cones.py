@@ -15,6 +15,7 @@ import numpy as np
 from siren_dist.constants import Array
 
 _CELLS = 64  # of a burst's luminosity offset, in the simulation
+_QUANTILES = 500  # of it, for a probability
 _ANGLE_GRID = np.geomspace(1e-7, np.pi / 2, 8192)
 
 
@@ -44,6 +45,10 @@ class Cones(ABC):
         """The share of the mergers at each distance whose counterpart is seen."""
 
     @abstractmethod
+    def probability(self, angle: Array, distance: float) -> Array:
+        """That the counterpart of a source at this distance is seen, at each viewing angle."""
+
+    @abstractmethod
     def draw_angles(self, distance: Array, rng: np.random.Generator) -> Array:
         """The viewing angle of one seen counterpart at each distance."""
 
@@ -70,6 +75,9 @@ class AngleCones(Cones):
 
     log_probability: Callable[[Any], Any]
     everywhere: bool = False
+
+    def probability(self, angle: Array, distance: float) -> Array:
+        return np.exp(self.log_probability(angle))
 
     def visible_share(self, distance: Array) -> Array:
         probability = np.exp(self.log_probability(_ANGLE_GRID))
@@ -121,6 +129,16 @@ class FluxCones(Cones):
     def cone(self, depth: Any, xp: Any = np) -> Any:
         """The largest viewing angle at which the source is seen: zero if it is too faint even on the axis."""
         return xp.where(depth > 0, xp.minimum(self.edge(xp.maximum(depth, 1e-30)), np.pi / 2), 0.0)
+
+    def probability(self, angle: Array, distance: float) -> Array:
+        from scipy.special import ndtri
+
+        levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+        offsets = (
+            self.depth_std * (-np.log1p(-levels) if self.heavy_tail else ndtri(levels)) if self.scatter else np.zeros(1)
+        )
+        cones = self.cone(self.depth(distance) + offsets)
+        return 1 - np.searchsorted(cones, np.clip(angle, 1e-9, np.pi / 2 - 1e-6)) / len(cones)
 
     def median_angle(self, distance: Array | float) -> Array:
         return self.cone(self.depth(distance) + (np.log(2) * self.depth_std if self.heavy_tail else 0.0))

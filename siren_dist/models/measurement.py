@@ -8,13 +8,21 @@ import numpy as np
 from siren_dist.constants import C_KM_S, InputError
 
 
+def without_velocity(redshift: Any, velocity: Any) -> Any:
+    """An observed redshift, less what a peculiar velocity in km/s has added to it."""
+    return redshift - (1 + redshift) * velocity / (C_KM_S + velocity)
+
+
 @dataclass(frozen=True)
 class Measurement:
     redshift_error: float = 1e-3  # of a simulated event's spectroscopy
-    peculiar_velocity: float = 0.0  # km/s, rms along the line of sight; it enters the redshift alone
+    peculiar_velocity: float = 0.0  # km/s, rms along the line of sight, of what is not measured; in the redshift alone
     lensing: float = 0.0  # the rms of ln(GW distance) is this times z; the burst's flux is not magnified
     viewing_angle_share: float = 0.0  # of simulated events, whose viewing angle is measured
     viewing_angle_error: float = 2.0  # deg, Gaussian
+    peculiar_velocity_measured: float = 0.0  # km/s, rms of a further part, which is known for each host
+    viewing_angle_reach: float | None = None  # Mpc, beyond which no angle is measured
+    vlbi: bool = False  # what is measured is the angle times the distance
 
     def __post_init__(self) -> None:
         for name, low, high in (
@@ -23,8 +31,10 @@ class Measurement:
             ("lensing", 0.0, 0.1),
             ("viewing_angle_share", 0.0, 1.0),
             ("viewing_angle_error", 0.05, 90.0),
+            ("peculiar_velocity_measured", 0.0, 5000.0),
+            ("viewing_angle_reach", 1.0, 1e6),
         ):
-            if not low <= getattr(self, name) <= high:
+            if getattr(self, name) is not None and not low <= getattr(self, name) <= high:
                 raise InputError(f"{name} is {getattr(self, name)}: give a value from {low:g} to {high:g}.")
 
     def redshift_std(self, z: Any, error: Any, xp: Any = np) -> Any:

@@ -94,7 +94,19 @@ EMISSION = {
     "limiting_magnitude": Parameter("limiting magnitude of the search", "mag", 22.0, None, 5.0, 35.0),
 }
 
-PARAMETERS = POPULATION | OTHER_LAWS | EMISSION | {"merger_rate": MERGER_RATE}
+# A model has one of these only if `truth` or `priors` names it.
+SYSTEMATICS = {
+    "distance_scale": Parameter("factor by which a wave's distance reads too long", "1", 1.0, None, 0.5, 2.0),
+    "viewing_angle_offset": Parameter("offset common to all measured viewing angles", "deg", 0.0, None, -30.0, 30.0),
+}
+# And one of these only if `priors` does. The key of the same name under `measurement` is its truth.
+SCATTERS = {
+    "peculiar_velocity": Parameter("rms of the unmeasured peculiar velocities", "km s-1", 0.0, None, 0.0, 5000.0),
+    "lensing": Parameter("rms of ln(GW distance) from lensing, over z", "1", 0.0, None, 0.0, 0.1),
+}
+OPTIONAL = SYSTEMATICS | SCATTERS | {"merger_rate": MERGER_RATE}
+
+PARAMETERS = POPULATION | OTHER_LAWS | EMISSION | OPTIONAL
 
 
 def default_truth(parameters: Mapping[str, Parameter] = PARAMETERS) -> dict[str, float]:

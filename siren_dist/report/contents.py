@@ -6,8 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from siren_dist.models.parameters import POPULATION
-from siren_dist.report import cosmology, event_figures, event_tables, paper_figures, sirens, study_figures, study_tables
+from siren_dist.models.parameters import OTHER_LAWS, POPULATION
+from siren_dist.report import (
+    cosmology,
+    error_budget,
+    event_figures,
+    event_tables,
+    paper_figures,
+    population,
+    precision,
+    sirens,
+    study_figures,
+    study_tables,
+)
 from siren_dist.report.cures import cure_table
 from siren_dist.report.event_tables import spelling
 from siren_dist.report.evidence import bayes_factors, log_evidence
@@ -86,6 +97,7 @@ def study(run: Run) -> Contents:
     sections = [
         Section("Cosmology", [joint, *cosmology.charts(run)]),
         Section("Bias and precision", [*results, years]),
+        population.section(run),
         sirens.section(run),
         Section("Other parameters", others, folded=True),
         Section("Evidence", [_bayes_table(run)]),
@@ -111,15 +123,39 @@ def calibration(run: Run) -> Contents:
         if (count := int(tests["tests"].sel(em_model=model)))
     ]
     bias = Section("Bias and coverage", [_bias_table(run, name) for name in run.free], folded=True)
-    timing = Section("Observing time", [study_tables.years_table(run)])
+    timing = Section("Observing time", [study_tables.years_table(run) if run.size == "n_events" else None])
     return [
         Section("Calibration", [table, *charts, study_tables.calibration_table(tests)]),
         Section("Cosmology", [cosmology.bias_table(run), *cosmology.charts(run)]),
         bias,
+        population.section(run),
         sirens.section(run),
         timing,
         _quality(run),
     ], [table]
+
+
+def forecast(run: Run) -> Contents:
+    if not run.examples or "H0" not in run.free:
+        return study(run)
+    sections, terminal = calibration(run) if "all" in run.drawn else study(run)
+    table = precision.years_table(run)
+    chart = Chart(
+        "precision", partial(precision.against_years, run), "The precision of H0: median, and 90% of catalogs."
+    )
+    return [Section("Years to a precision", [table, chart]), *sections], [*terminal, table]
+
+
+def budget(run: Run) -> Contents:
+    """What each wrong assumption does to H0."""
+    if not run.examples:
+        return _no_result(run)
+    shifts = error_budget.shifts(run.summary)
+    table = error_budget.table(shifts, run.attribute("assumptions"))
+    caption = "The size of each shift of H0, beside the statistical error (black). A cross: within two errors of zero."
+    items = [table, Chart("budget", partial(error_budget.figure, shifts), caption)]
+    sections = [Section("Error budget", items), Section("Bias and precision", [_bias_table(run, "H0")], folded=True)]
+    return [*sections, sirens.section(run), _quality(run)], [table]
 
 
 def paper(run: Run) -> Contents:
@@ -161,8 +197,9 @@ def real_events(run: Run) -> Contents:
     if not run.examples:
         return _no_result(run)
     results, angles = event_tables.results_table(run), event_tables.angle_table(run)
-    emission = [name for name in run.free if name not in POPULATION]
-    rest = [name for name in run.free if name not in emission + run.headline]
+    emission = [name for name in run.free if name not in (*POPULATION, *OTHER_LAWS, "merger_rate")]
+    rest = [name for name in run.free if name not in (*emission, *run.headline, "merger_rate")]
+    rate = event_tables.parameter_table(run, "Merger rate", ["merger_rate"])
     jet = event_tables.parameter_table(run, "EM detection", emission)
     names, (cautions, *inputs) = run.event_names(0), event_tables.input_tables(run)
 
@@ -192,6 +229,7 @@ def real_events(run: Run) -> Contents:
             [
                 cautions,
                 results,
+                rate,
                 chart("cosmology", run.headline, "Posteriors from all events."),
                 *cosmology.charts(run),
             ],
@@ -205,12 +243,13 @@ def real_events(run: Run) -> Contents:
             ],
         ),
         Section("Viewing angles", [angles, *angle_charts]),
+        population.section(run),
         sirens.section(run),
         Section("Input", [*inputs, *mixtures]),
         Section("Other parameters", [event_tables.parameter_table(run, "Population", rest)], folded=True),
         _quality(run),
     ]
-    return sections, [results, jet, angles]
+    return sections, [results, rate, jet, angles]
 
 
 def posteriors(run: Run) -> Contents:
@@ -257,8 +296,9 @@ def provenance(run: Run) -> Section:
 
 BY_EXPERIMENT = {
     "bias": study,
-    "forecast": study,
+    "forecast": forecast,
     "calibration": calibration,
+    "budget": budget,
     "paper": paper,
     "gw170817": real_events,
     "events": real_events,

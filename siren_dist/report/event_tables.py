@@ -34,7 +34,8 @@ def results_table(run: Run) -> Table:
     for model in run.models:
         for size in run.sizes:
             fit = summary.sel(em_model=model, n_events=size)
-            row = [model, label(size), *(_estimate(fit, name) for name in run.headline)]
+            dark = f" + {int(fit['n_dark'])} dark" if np.isfinite(fit.get("n_dark", np.nan)) else ""
+            row = [model, label(size) + dark, *(_estimate(fit, name) for name in run.headline)]
             if compared:
                 both = evidence.sel(n_events=size)
                 log_b = both.sel(em_model=model) - both.isel(em_model=0)
@@ -67,6 +68,8 @@ def parameter_table(run: Run, title: str, names: Sequence[str]) -> Table | None:
 
 def cone_table(run: Run) -> Table | None:
     """The largest angle at which a counterpart is seen: what the events measure of a jet, whatever its shape."""
+    if not run.has("catalog"):
+        return None
     redshift, rows = float(run["catalog"]["redshift_observed"].median()), []
     for model, recipe in run.attribute("em_models").items():
         fit, em = run.fit(model, run.sizes[-1], 0), em_model(recipe)
@@ -90,8 +93,10 @@ def spelling(value: object) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
-def angle_table(run: Run) -> Table:
+def angle_table(run: Run) -> Table | None:
     """Each real event's viewing angle, from its samples alone and given each hierarchical fit."""
+    if not run.has("catalog"):
+        return None
     models = run.models if run.has("event_fits") else []
     angles = [fitted_angles(run, model, run.sizes[-1], 0) for model in models]
     rows = [
@@ -120,31 +125,57 @@ def gw170817_table(run: Run) -> Table | None:
     return Table("GW170817", header, rows, note, left=(0, 3))
 
 
-def input_tables(run: Run) -> list[Table | None]:
-    """The cautions on the real events, and what was read of each."""
-    catalog, names = run["catalog"].isel(realization=0).compute(), run.event_names(0)
+def _text_columns(group: xr.Dataset) -> dict[str, list[str]]:
+    names = ("analysis", "distance_prior", "mass_prior", "selection")
+    return {name.replace("_", " "): [str(text) for text in group[name].values] for name in names}
 
+
+def _bright_table(catalog: xr.Dataset) -> Table:
     def measured(value: str, error: str) -> list[str]:
         pairs = zip(catalog[value].values, catalog[error].values, strict=True)
         return [plus_minus(centre, width, decimals_for(width)) for centre, width in pairs]
 
+    angles = measured("viewing_angle_observed", "viewing_angle_error")
+    for k, distance in enumerate(
+        catalog["viewing_angle_distance"].values if "viewing_angle_distance" in catalog else ()
+    ):
+        angles[k] += f" at {distance:g} Mpc" * bool(np.isfinite(distance))
     columns = {
-        "event": names,
+        "event": [str(name) for name in catalog["name"].values],
         "redshift": measured("redshift_observed", "redshift_error"),
-        "measured angle [deg]": measured("viewing_angle_observed", "viewing_angle_error"),
+        "measured angle [deg]": angles,
     }
     if "has_burst" in catalog:
         seen = zip(catalog["has_burst"].values, catalog["has_kilonova"].values, strict=True)
         columns["counterpart"] = ["both" if b == 1 == k else "kilonova" if k == 1 else "burst" for b, k in seen]
-    for name in ("analysis", "distance_prior", "mass_prior", "selection"):
-        columns[name.replace("_", " ")] = [str(text) for text in catalog[name].values]
-    cautions = [[name, str(text)] for name, text in zip(names, catalog["caution"].values, strict=True) if text]
-    accounts = [catalog[name].values for name in ("sample_weights", "sample_columns") if name in catalog]
-    read = [[name, *map(str, texts)] for name, *texts in zip(names, *accounts, strict=True)]
+    columns |= _text_columns(catalog)
+    return Table("Events", list(columns), list(zip(*columns.values(), strict=True)), left=(0, 3, 4, 5, 6, 7))
+
+
+def _dark_table(dark: xr.Dataset) -> Table:
+    distances = zip(*(dark[f"distance_{part}"].values for part in ("median", "low", "high")), strict=True)
+    columns = {
+        "event": [str(name) for name in dark["name"].values],
+        "distance [Mpc]": [interval(*each) for each in distances],
+        "searched": ["yes" if each else "no" for each in dark["searched"].values],
+    } | _text_columns(dark)
+    rows = list(zip(*columns.values(), strict=True))
+    return Table("Events with no counterpart", list(columns), rows, left=(0, 2, 3, 4, 5, 6))
+
+
+def input_tables(run: Run) -> list[Table | None]:
+    """The cautions on the real events, and what was read of each."""
+    groups = {name: run[name].isel(realization=0).compute() for name in ("catalog", "dark") if run.has(name)}
+
+    def texts(*names: str) -> list[list[str]]:
+        wanted = [[group[name].values for name in ("name", *names)] for group in groups.values() if names[0] in group]
+        return [list(map(str, row)) for columns in wanted for row in zip(*columns, strict=True)]
+
+    cautions, read = [row for row in texts("caution") if row[1]], texts("sample_weights", "sample_columns")
     return [
         Table("Cautions", ["event", "caution"], cautions, left=(0, 1)) if cautions else None,
-        Table("Events", list(columns), list(zip(*columns.values(), strict=True)), left=(0, 3, 4, 5, 6, 7)),
-        Table("How the samples were read", ["event", "weights", "columns"], read, left=(0, 1, 2)) if accounts else None,
+        *((_bright_table if name == "catalog" else _dark_table)(group) for name, group in groups.items()),
+        Table("How the samples were read", ["event", "weights", "columns"], read, left=(0, 1, 2)) if read else None,
     ]
 
 

@@ -36,6 +36,13 @@ class Run:
         value = self.config.get(group, "")
         return str(value.get("name", "") if isinstance(value, Mapping) else value)
 
+    @property
+    def drawn(self) -> list[str]:
+        """The names whose truths vary from realization to realization, or "all"."""
+        return (
+            ["all"] if self.choice("experiment") == "calibration" else self.config.get("forecast", {}).get("draw", [])
+        )
+
     def has(self, group: str) -> bool:
         return group in self.tree.children and bool(self.tree.children[group].data_vars)
 
@@ -73,7 +80,8 @@ class Run:
 
     def comparable(self, model: str) -> list[str]:
         """The models whose evidence is of the same data as this one's. With two channels, what saw an event is data."""
-        two = {name: "jet_fraction" in self.priors[name] for name in self.models}
+        recipes = self.attribute("em_models")
+        two = {name: isinstance(recipes.get(name, {}).get("kilonova"), Mapping) for name in self.models}
         return [name for name in self.models if two[name] == two[model]]
 
     @cached_property
@@ -83,7 +91,7 @@ class Run:
     @cached_property
     def cosmology(self) -> Cosmology | None:
         """The store's own; None if that is a user's class which is not installed. Release 0.1.0 had only one."""
-        return _built(self.config["cosmology"], Cosmology) if "cosmology" in self.config else FlatW0Wa()
+        return built(self.config["cosmology"], Cosmology) if "cosmology" in self.config else FlatW0Wa()
 
     @cached_property
     def headline(self) -> list[str]:
@@ -158,6 +166,8 @@ class Run:
         return int(self.summary["n_detected"].sel(years=size, realization=realization).compute().max())
 
     def event_names(self, realization: int) -> list[str]:
+        if not self.has("catalog"):
+            return []
         catalog = self["catalog"].sel(realization=realization)
         return [str(name) for name in catalog["name" if "name" in catalog else "event"].values]
 
@@ -167,7 +177,7 @@ def finite(values: xr.DataArray) -> Array:
     return flat[np.isfinite(flat)]
 
 
-def _built(recipe: Mapping[str, Any], base: type) -> Any:
+def built(recipe: Mapping[str, Any], base: type) -> Any:
     """The model that a store names; None if its package is not installed. Only a subclass of `base` is ever called."""
     module, _, name = str(recipe.get("_target_", "")).rpartition(".")
     try:
@@ -181,7 +191,7 @@ def _built(recipe: Mapping[str, Any], base: type) -> Any:
 
 def em_model(recipe: Mapping[str, Any]) -> EMModel | None:
     if not isinstance(recipe.get("kilonova"), Mapping):
-        return _built(recipe, EMModel)
+        return built(recipe, EMModel)
     options = dict(recipe)
-    kilonova, burst = _built(options.pop("kilonova"), Kilonova), _built(options, EMModel)
+    kilonova, burst = built(options.pop("kilonova"), Kilonova), built(options, EMModel)
     return TwoChannels.of(burst, kilonova) if burst and kilonova else None

@@ -51,12 +51,30 @@ def step_table(run: Run) -> Table | None:
         [name, f"{count:,.0f}" if count >= 100 else number(count), number(100 * count / counts[of]) if of else "", of]
         for name, count, of in found
     ]
-    note = f"At {run.config['merger_rate']:g} mergers per Gpc^3 a year, out to z = 10. A siren has a redshift."
+    rate = np.median(finite(run["truth"].get("merger_rate", xr.DataArray(run.config["merger_rate"]))))
+    note = f"At {rate:.3g} mergers per Gpc^3 a year, out to z = 10. A siren has a redshift."
     if bursts := float(np.median(finite(run["truth"]["bursts_per_year"]))):
         note += f" With or without a wave, the monitor sees {bursts:.3g} bursts a year."
-    if run.choice("experiment") == "calibration":
+    if run.drawn:
         note += " The truth varies: these are medians."
     return Table("What each step keeps", ["step", "a year", "% kept", "of"], rows, note, left=(0, 3))
+
+
+def dark_table(run: Run) -> Table | None:
+    """How many waves with no counterpart each size of fit has."""
+    if "n_dark" not in run.summary or not run.has("truth"):
+        return None
+    counts = run.summary["n_dark"].compute().max("em_model")
+    rows = [
+        [f"{size:g}", *(f"{x:,.0f}" for x in np.quantile(own, [0.5, 0.05, 0.95]))]
+        for size in run.sizes
+        if (own := finite(counts.sel({run.size: size}))).size
+    ]
+    use = "with their data" if run.config.get("mergers") == "all" else "as a number"
+    header = ["years" if run.size == "years" else "N", "median", "5%", "95%"]
+    return Table(
+        "Waves with no counterpart", header, rows, f"Over the realizations. They enter the fits {use}.", left=()
+    )
 
 
 @style.house_style()
@@ -102,7 +120,7 @@ def channel_figure(events: dict[str, Array]) -> Figure:
 
 
 def section(run: Run) -> Section:
-    items: list[Table | Chart | None] = [step_table(run)]
+    items: list[Table | Chart | None] = [step_table(run), dark_table(run)]
     if items[0]:
         items.append(Chart("steps", partial(step_figure, run), "From mergers to sirens."))
     if run.has("catalog") and "has_burst" in run["catalog"] and finite(run["catalog"]["has_burst"][0]).size:

@@ -4,19 +4,21 @@ A narrow jet shows one merger in hundreds, so redshift and angle are drawn alrea
 probability. The wave's detection, the limit on mass, the other channel and the sky area are left to rejection.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.integrate import trapezoid
 
-from siren_dist.constants import Array, InputError
+from siren_dist.constants import C_KM_S, Array, InputError
 from siren_dist.gw.detectors.network import Network
 from siren_dist.gw.waveforms.waveform import Waveform
 from siren_dist.models.cones import inverse_cdf
+from siren_dist.models.cosmology import FlatW0Wa
 from siren_dist.models.detection import DEGREE, EMModel
 from siren_dist.models.follow_up import FollowUp, Sighting
 from siren_dist.models.measurement import Measurement
+from siren_dist.models.parameters import default_truth
 from siren_dist.models.population import Population
 from siren_dist.simulation import sources
 
@@ -72,6 +74,34 @@ def _no_event(channel: EMModel, why: str) -> InputError:
     return InputError(f"The jet yields no event: {why}. {cure}")
 
 
+def _wave_distance(universe: Universe, z: Array, distance: Array, lens: Array | float) -> Array:
+    """What the wave shows of a source at this d_L, which lensing moves by `lens` standard deviations."""
+    p, ratio = universe.truth, universe.population.cosmology.propagation_ratio(z, universe.truth)
+    return distance * ratio * np.exp(universe.measurement.lensing_std(z) * lens) * p.get("distance_scale", 1.0)
+
+
+def _host_and_angle(
+    universe: Universe,
+    drawn: Mapping[str, Array],
+    errors: Sequence[Array],
+    measured: np.ndarray,
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    """The measured redshift and angle, whose `errors` are in standard deviations."""
+    measurement, z, distance = universe.measurement, drawn["redshift"], drawn["luminosity_distance_em"]
+    redshift = z + measurement.redshift_std(z, measurement.redshift_error) * errors[0]
+    angle, columns = drawn["viewing_angle"], {}
+    if measurement.peculiar_velocity_measured:
+        columns["peculiar_velocity_measured"] = measurement.peculiar_velocity_measured * rng.standard_normal(len(z))
+    if measurement.vlbi:  # the angle is quoted at the distance that the redshift has in the default cosmology
+        quoted = FlatW0Wa().luminosity_distance(np.maximum(redshift, 1e-4), default_truth())
+        angle, columns["viewing_angle_distance"] = angle * distance / quoted, quoted
+    angle = angle + universe.truth.get("viewing_angle_offset", 0.0) + measurement.viewing_angle_error * errors[1]
+    measured = measured & (distance <= (measurement.viewing_angle_reach or np.inf))
+    redshift = redshift + (1 + redshift) * columns.get("peculiar_velocity_measured", 0.0) / C_KM_S
+    return columns | {"redshift_observed": redshift, "viewing_angle_observed": np.where(measured, angle, np.nan)}
+
+
 def redshift_law(universe: Universe, channel: EMModel) -> tuple[Array, Array]:
     """The density in redshift of one channel's counterparts, on a grid that ends where nothing more is detected."""
     network, population, p = universe.network, universe.population, universe.truth
@@ -81,7 +111,7 @@ def redshift_law(universe: Universe, channel: EMModel) -> tuple[Array, Array]:
         raise InputError(f"truth.z_min is {low:g} and truth.z_max is {high:g}: put z_max above z_min.")
     z = np.geomspace(max(low, 1e-8), high, 512)
     distance = cosmology.luminosity_distance(z, p)
-    nearest = distance * cosmology.propagation_ratio(z, p) * np.exp(-5 * universe.measurement.lensing_std(z))
+    nearest = _wave_distance(universe, z, distance, -5.0)
     heaviest = population.masses.bounds_msun(p)[1] * (1 + z)
     within = nearest < sources.farthest_distance(network, universe.waveform, heaviest)
     within &= cones.visible_share(channel.apparent_distance(z, distance, p)) > 0
@@ -105,21 +135,18 @@ def heard_waves(
     distance = cosmology.luminosity_distance(z, p)
     angle = em.cones(p).draw_angles(em.apparent_distance(z, distance, p), rng)
     heavy, light = universe.population.masses.draw(n, p, rng)
-    lens, redshift_noise, angle_noise = rng.standard_normal((3, n))
+    lens, *errors = rng.standard_normal((3, n))
     measured = rng.random(n) < measurement.viewing_angle_share
     drawn = sources.nuisance(rng.random((n, len(sources.NUISANCE)))) | {
         "redshift": z,
-        "redshift_observed": z + measurement.redshift_std(z, measurement.redshift_error) * redshift_noise,
-        "luminosity_distance": distance * cosmology.propagation_ratio(z, p) * np.exp(measurement.lensing_std(z) * lens),
+        "luminosity_distance": _wave_distance(universe, z, distance, lens),
         "luminosity_distance_em": distance,
         "viewing_angle": angle / DEGREE,
-        "viewing_angle_observed": np.where(
-            measured, angle / DEGREE + measurement.viewing_angle_error * angle_noise, np.nan
-        ),
         "theta_jn": np.where(rng.random(n) < 0.5, angle, np.pi - angle),
         "mass_1": heavy * (1 + z),
         "mass_2": light * (1 + z),
     }
+    drawn |= _host_and_angle(universe, drawn, errors, measured, rng)
     seen = (angle > 0) & (drawn["mass_2"] > sources.MASS_RANGE[0])
     seen &= rng.random(n) < np.exp(em.log_mass_factor(heavy + light, p))
     uptime, noise = rng.random((n, network.n_instruments)), rng.standard_normal(n)

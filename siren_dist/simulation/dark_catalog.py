@@ -15,7 +15,12 @@ from siren_dist.simulation import sources
 from siren_dist.simulation.catalog import Universe, also_seen, heard_waves, redshift_law
 
 _SLICE = 8192
-_OF_A_COUNTERPART = ("redshift_observed", "viewing_angle_observed")
+_OF_A_COUNTERPART = (
+    "redshift_observed",
+    "peculiar_velocity_measured",
+    "viewing_angle_observed",
+    "viewing_angle_distance",
+)
 
 
 @dataclass(frozen=True)

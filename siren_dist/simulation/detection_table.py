@@ -25,11 +25,13 @@ def _uptimes(network: Network) -> tuple[Array, Array]:
     return sets[probability > 0], probability[probability > 0]
 
 
-def tabulate_detection(network: Network, waveform: Waveform, sky_points: int = _SKY_POINTS) -> DetectionTable:
+def tabulate_detection(
+    network: Network, waveform: Waveform, sky_points: int = _SKY_POINTS, refinement: int = 1
+) -> DetectionTable:
     """P(det_GW) against mass, distance and angle, from the SNRs of `sky_points` directions and polarizations."""
-    mass = np.geomspace(0.25, MASS_RANGE[1], 22)
-    log_distance = np.linspace(-5.0, 2.6, 191)
-    cos_angle = (1 + np.cos(np.linspace(0, np.pi, 17))) / 2
+    mass = np.geomspace(0.25, MASS_RANGE[1], 21 * refinement + 1)
+    log_distance = np.linspace(-5.0, 2.6, 190 * refinement + 1)
+    cos_angle = (1 + np.cos(np.linspace(0, np.pi, 16 * refinement + 1))) / 2
     snr = network.snr_threshold * np.exp(_LOWEST + _BIN * (np.arange(_BINS) + 0.5) - log_distance[:, None])
     detected = np.where(snr >= snr_floor(network), network.detection_probability(snr), 0.0)
     sets, uptime = _uptimes(network)

@@ -135,7 +135,7 @@ def test_a_forecast_counts_a_poisson_process(tmp_path):
     siren_dist(tmp_path, *SMALL, *words, "realizations=2", "cluster.workers=1", "store=f.zarr")
     tree = package.open_study(tmp_path / "f.zarr")
     experiment = build_experiment(load_config(*words))
-    counts = np.array([experiment.counts(row) for row in range(3000)])
+    counts = np.array([experiment.counts(row, experiment.rate) for row in range(3000)])
     mean = 0.4 * float(tree["truth"]["detections_per_year"][0]) * np.array([1.99, 4])
     np.testing.assert_allclose(np.diff(counts).mean(axis=0), mean, rtol=0.06)
     np.testing.assert_allclose(np.cov(np.diff(counts).T), np.diag(mean), rtol=0.15, atol=0.05 * mean[1])

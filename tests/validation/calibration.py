@@ -4,6 +4,7 @@ python -m tests.validation.calibration [--case lvki]
 """
 
 import json
+from pathlib import Path
 
 from siren_dist.report.statistics import calibration_statistics, size_dimension
 from siren_dist.report.table import number
@@ -36,7 +37,18 @@ ALL += ("priors.kilonova_magnitude=[-17.5,-15.5]", "priors.H0=[50,140]")
 DRAWN = ("forecast.draw=all", "em_models=gaussian")
 RATE = ("experiment=forecast", *DRAWN, "forecast.years=[1,5]", "priors.merger_rate=[loguniform,7.6,250]")
 RATE += ("priors.H0=[50,100]",)
-THOUSAND = ("experiment=tests.validation.thousand:Thousand", *DRAWN, "forecast.years=1", "network=3g", "mergers=all")
+THOUSAND = (
+    f"experiment={Path(__file__).with_name('thousand.yaml')}",
+    *DRAWN,
+    "forecast.years=1",
+    "network=3g",
+    "mergers=all",
+)
+SYSTEMATICS = ("n_events=30", "em_models=gaussian", "measurement.viewing_angle_share=0.3", "measurement.vlbi=true")
+SYSTEMATICS += ("priors.distance_scale=[normal,1,0.02]", "priors.viewing_angle_offset=[-4,4]")
+SYSTEMATICS += ("measurement.viewing_angle_reach=500", "measurement.peculiar_velocity=150")
+SYSTEMATICS += ("measurement.peculiar_velocity_measured=300",)
+SCATTER = ("network=3g", "n_events=50", "em_models=gaussian", "priors.lensing=[0,0.1]")
 # realizations, overrides
 CASES = {
     "lvki": (300, ("n_events=50", "em_models=[gaussian,neglect]")),
@@ -52,6 +64,8 @@ CASES = {
     "all": (200, ALL),
     "rate": (200, RATE),
     "all_3g": (50, (*THOUSAND, DARK[0])),
+    "systematics": (200, SYSTEMATICS),
+    "scatter": (100, SCATTER),
     "effects": (60, EFFECTS),
 }
 LEVEL = 0.01

@@ -6,7 +6,6 @@ python -m tests.validation.channels [--case kilonova]
 on sky area.
 """
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -60,12 +59,14 @@ def area(tables=4, n=200):
     """The regressions are those for a small fit, so that their error stands above the sampler's."""
     experiment = Bias(load_config(*BOTH, FEW_SAMPLES, f"n_events={n}", "fit.effective_samples=3000"))
     config, model = experiment.config, experiment.any_model
-    events = experiment.prepare(0, experiment.common(0, {}).sirens(n, experiment.approximant))
+    events = experiment.prepare(
+        0, experiment.common(0, {}).sirens(n, experiment.approximant), experiment.any_model.measurement
+    )
     fits = []
     for seed in range(tables):
-        experiment.config = replace(config, seed=seed)
         selection = localised_table_job(config.network, config.waveform, model, 1, seed)()
-        fits.append(experiment.fit(0, events, [selection], [n])[0][0].summary)
+        fits += experiment.engine.fit(events, [selection], model, [n], np.random.default_rng(seed), experiment.settings)
+    fits = [fit.summary for fit in fits]
     scatter = {
         name: np.std([fit[f"{name}_median"] for fit in fits], ddof=1) / fits[0][f"{name}_std"] for name in model.free
     }

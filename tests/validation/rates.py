@@ -25,6 +25,6 @@ if __name__ == "__main__":
     rows = []
     for setting in SETTINGS:
         study = Bias(load_config(*setting.split(), "em_models=neglect"))
-        rates = study.rates(study.table_job(1)(), study.truth)
+        rates = study.rates(dict.fromkeys(("selection", "rate table"), study.table_job(1)()), study.truth)
         rows.append([setting, *(f"{rates[f'{step}_per_year']:.3g}" for step in STEPS)])
     show(f"A year, at {study.config.merger_rate:g} mergers per Gpc^3 and year", ["", *STEPS], rows)

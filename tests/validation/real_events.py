@@ -1,10 +1,11 @@
-"""Real events: `python -m tests.validation.real_events [formats] [sums] [round_trip] [injections] [engines]`.
+"""Real events: `python -m tests.validation.real_events [formats] [sums] [round_trip] [injections] [engines] [vlbi]`.
 
 formats      GW170817 from every public format, against the values summed directly over its samples
 sums         the engine against this module's own sum over the samples, and the price of each approximation
 round_trip   simulated events, written as bilby files under a d^2 prior and read back, against the study's H0
 injections   campaigns written in LVK layouts, against the tabulated selection of the same network
 engines      GW170817 by both engines
+vlbi         GW170817 with its jet's proper motion, against a sum over the samples
 
 The public files come from the folder SIREN_DATA. The exit status is 1 if a check fails.
 """
@@ -118,11 +119,32 @@ def interval(grid, density):
     return np.array([fine[order[0]], inside.min(), inside.max()])
 
 
-def sum_directly(distance):
+def sum_directly(distance, weights=None):
     """With v = H0 d and no population. The d^2 of the samples is the population's, and selection cancels H0^3."""
     grid = np.linspace(45, 140, 96)
     likelihood = np.exp(-(((np.outer(grid, distance) / C_KM_S - REDSHIFT) / REDSHIFT_ERROR) ** 2) / 2)
-    return interval(grid, likelihood.mean(axis=1) / grid)
+    return interval(grid, np.average(likelihood, axis=1, weights=weights) / grid)
+
+
+def vlbi(folder, options):
+    """The angle and its error in degrees, at a distance in Mpc, span the ranges that their sources give."""
+    samples, passed = read_samples(data_folder() / P1800061).columns, True
+    distance, angle = samples["luminosity_distance"], np.degrees(np.arccos(np.abs(np.cos(samples["theta_jn"]))))
+    event = {"name": "GW170817", "samples": str((data_folder() / P1800061).resolve()), "counterpart": "both"}
+    event |= {"redshift": REDSHIFT, "redshift_error": REDSHIFT_ERROR, "snr_statistic": "optimal", "snr_threshold": 10}
+    for measured, error, quoted_at in ((21.0, 4.0, 41.0), (19.3, 1.0, 40.7)):
+        keys = {"viewing_angle": measured, "viewing_angle_error": error, "viewing_angle_distance": quoted_at}
+        (folder / "vlbi.json").write_text(json.dumps({"events": [event | keys]}))
+        ours = h0_of(
+            fit_here(
+                "experiment=events", f"events={folder}/vlbi.json", "network=o2", "em_models=neglect", LOG_H0, STEADY
+            )
+        )
+        summed = sum_directly(distance, np.exp(-(((angle * distance / quoted_at - measured) / error) ** 2) / 2))
+        show(f"{measured} +- {error} deg at {quoted_at} Mpc", ours)
+        show("  summed directly", summed)
+        passed &= np.all(np.abs(ours - summed) < TOLERANCES[0])
+    return passed
 
 
 def summed_posteriors(samples, injections):
@@ -292,7 +314,7 @@ def engines(folder, options):
 
 
 def main():
-    checks = {check.__name__: check for check in (formats, sums, round_trip, injections, engines)}
+    checks = {check.__name__: check for check in (formats, sums, round_trip, injections, engines, vlbi)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("checks", nargs="*", choices=[[], *checks], default=[], metavar="CHECK")
     parser.add_argument("--catalogs", type=int, default=20, help="for round_trip")

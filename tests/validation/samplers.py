@@ -48,7 +48,9 @@ def both(args, case, row):
     if missing := [name for name, file in files.items() if not file.exists()]:
         sirens = experiment.common(row, {}).sirens(experiment.most_events, experiment.approximant)
         model = experiment.any_model
-        likelihood = Likelihood(experiment.prepare(row, sirens), [experiment.shared()["selection"]()], model)
+        likelihood = Likelihood(
+            experiment.prepare(row, sirens, model.measurement), [experiment.shared()["selection"]()], model
+        )
         likelihood.parts(model.middle, (0, 1))  # compiled before it is timed
         for name in missing:
             files[name].parent.mkdir(parents=True, exist_ok=True)

@@ -19,6 +19,7 @@ EVENT_ROWS = (
     "redshift_error",
     "angle",  # rad, measured apart from the wave
     "angle_precision",  # 1 / its error, or zero
+    "angle_per_distance",  # 1 / `Siren.viewing_angle_distance`, or zero
     "has_burst",
     "kilonova_constant",  # these three are `Sighting.kilonova_factor`
     "kilonova_scale",
@@ -51,6 +52,7 @@ def _event_row(siren: Siren, mixture: EventMixture, model: Hypermodel) -> list[f
     return [
         *(siren.redshift, siren.redshift_error),
         *((angle, 1 / angle_error) if measured else (0.0, 0.0)),
+        np.nan_to_num(1 / siren.viewing_angle_distance),
         *(siren.sighting.burst, *siren.sighting.kilonova_factor(model.follow_up.share)),
         *(dict(siren.sighting.thresholds).get(name, 0.0) for name in THRESHOLDS),
         *(anchor, (error / anchor) ** 2, -mixture.amplitude_mean[0], np.exp(2 * mixture.amplitude_width[0])),

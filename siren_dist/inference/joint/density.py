@@ -26,7 +26,7 @@ from siren_dist.inference.mixtures.mixture import EventMixture, component_masses
 from siren_dist.inference.model import counterpart_parameters
 from siren_dist.models.cones import FluxCones, angle_of
 from siren_dist.models.cosmology import Z_LIMIT
-from siren_dist.models.detection import EMModel
+from siren_dist.models.detection import DEGREE, EMModel
 from siren_dist.models.follow_up import THRESHOLDS
 from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import default_truth
@@ -52,10 +52,11 @@ class JointDensity:
     measurement: Measurement
     population: Population = field(default_factory=Population)
     counted: bool = False  # the number of waves with no counterpart is data too
+    systematics: tuple[str, ...] = ()  # those of `parameters.SYSTEMATICS` that the model has
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self.population.parameters | counterpart_parameters(self.em, self.counted))
+        return (*self.population.parameters, *counterpart_parameters(self.em, self.counted), *self.systematics)
 
     @property
     def coordinates(self) -> tuple[str, ...]:
@@ -112,7 +113,7 @@ class JointDensity:
         gw_variance = event["amplitude_variance"] + measurement.lensing_std(anchor) ** 2
         pull = 1 / (1 + gw_variance / (slope**2 * event["anchor_variance"]))
         miss = event["log_axis_distance"] + log_gain(1 - by_burst(seen_share[0] * rough_cone, open_share[0]), xp)
-        miss = miss - xp.log((1 + anchor) * comoving * propagation_ratio(anchor, p, xp))
+        miss = miss - xp.log((1 + anchor) * comoving * propagation_ratio(anchor, p, xp) * p.get("distance_scale", 1.0))
         scale = xp.sqrt(pull * gw_variance) / slope
         offset = pull * miss / slope + scale * u["redshift"]
         jacobian = scale
@@ -154,7 +155,7 @@ class JointDensity:
             log_events = log_events + angles.log_kilonova_factor(kilonova, angle, apparent, event, p, xp)
 
         angle_terms = mixture.given_angle(1 - solid, xp)
-        log_distance = xp.log(distance * propagation_ratio(z, p, xp))
+        log_distance = xp.log(distance * propagation_ratio(z, p, xp) * p.get("distance_scale", 1.0))
         if measurement.lensing:
             std = measurement.lensing_std(z)
             pull = 1 / (1 + event["amplitude_variance"] / std**2)
@@ -167,7 +168,9 @@ class JointDensity:
         error = measurement.redshift_std(z, event["redshift_error"], xp)
         log_events = log_events + log_factor + log_asymmetry + mixture.log_mixture(amplitude, u["chirp"], xp)
         log_events = log_events - ((z - event["redshift"]) / error) ** 2 / 2 - xp.log(error)
-        log_events = log_events - ((angle - event["angle"]) * event["angle_precision"]) ** 2 / 2
+        quoted = angle * xp.where(event["angle_per_distance"] > 0, event["angle_per_distance"] * distance, 1.0)
+        quoted = quoted + p.get("viewing_angle_offset", 0.0) * DEGREE
+        log_events = log_events - ((quoted - event["angle"]) * event["angle_precision"]) ** 2 / 2
         log_events = log_events + population.log_redshift_density(z, distance, p, xp)
         log_events = log_events + population.masses.log_detector_density(mass_1, mass_2, z, p, xp)
 

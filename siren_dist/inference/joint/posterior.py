@@ -22,7 +22,7 @@ from siren_dist.inference.model_tables import CONES, FIXED_CONES, Points
 from siren_dist.inference.selection.terms import InjectionSelection
 from siren_dist.inference.siren import Siren
 from siren_dist.models.cones import AngleCones
-from siren_dist.models.parameters import Values
+from siren_dist.models.parameters import SYSTEMATICS, Values
 
 _POINTS = 50  # at which the injections are summed for the regression, for each free parameter
 _BLOCK = 100_000  # draws times events, in NumPy at once
@@ -50,7 +50,8 @@ class JointPosterior:
     ) -> None:
         """`census` has one size."""
         self.model, self.selections, self.n = model, selections, len(sirens)
-        self.density = JointDensity(model.em, model.measurement, model.population, model.counts)
+        systematics = tuple(name for name in SYSTEMATICS if name in model.priors)
+        self.density = JointDensity(model.em, model.measurement, model.population, model.counts, systematics)
         self.data = joint_data(sirens, mixtures, model)
         self.counts = Counter(siren.selection for siren in sirens)
         self.thresholds = {siren.selection: siren.sighting.thresholds for siren in sirens}

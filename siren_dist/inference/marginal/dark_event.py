@@ -12,6 +12,7 @@ from siren_dist.numerics.deposit import deposit
 
 DISTANCE_STEP = 0.02  # in ln(distance / Mpc), from zero
 ANGLE_CELLS = 24  # even in sqrt(1 - cos)
+QUANTILES = {"distance_median": 0.5, "distance_low": 0.1587, "distance_high": 0.8413}
 _NEGLIGIBLE = 2e-6  # of the likeliest node, under a prior flat in area
 
 
@@ -29,10 +30,11 @@ class DarkEvent:
     def log_distance(self) -> Array:
         return self.step * (self.first + np.arange(self.weights.shape[1]))
 
-    def distance_quantiles(self, levels: Array) -> Array:
-        """In Mpc, under a prior flat in volume."""
+    def distances(self) -> dict[str, float]:
+        """The median and the central 68.3% in Mpc, under a prior flat in volume."""
         density = np.maximum(self.weights.sum(axis=0), 0.0) * np.exp(self.log_distance)
-        return np.exp(np.interp(levels, (np.cumsum(density) - density / 2) / density.sum(), self.log_distance))
+        below = (np.cumsum(density) - density / 2) / density.sum()
+        return {name: float(np.exp(np.interp(level, below, self.log_distance))) for name, level in QUANTILES.items()}
 
 
 def tabulate_dark(siren: DarkSiren, refinement: int = 1) -> DarkEvent:

@@ -10,12 +10,14 @@ from siren_dist.inference.engine import MIN_EFFECTIVE_SAMPLES, Fit, FitSettings,
 from siren_dist.inference.marginal.census_likelihood import CensusLikelihood
 from siren_dist.inference.marginal.event_table import EventTable, tabulate_event
 from siren_dist.inference.marginal.likelihood import Likelihood
+from siren_dist.inference.marginal.scatter_likelihood import ScatterLikelihood
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.samplers.base import Posterior, Sampler
 from siren_dist.inference.samplers.importance import ImportanceSampler
 from siren_dist.inference.samplers.proposal import resample
 from siren_dist.inference.selection.terms import InjectionSelection, Selection
 from siren_dist.inference.summary import summarize
+from siren_dist.models.parameters import SCATTERS
 from siren_dist.status import Status
 
 __all__ = ["EventTable", "fit_marginal", "tabulate_event"]
@@ -76,11 +78,11 @@ def fit_marginal(
     if model.counts != (census is not None):
         raise ValueError("A model that counts mergers needs a census, and no other takes one.")
     tables = tables[: n_events[-1]]
-    likelihood = (
-        CensusLikelihood(tables, selections, model, n_events, census)
-        if census
-        else Likelihood(tables, selections, model)
-    )
+    likelihood: Likelihood
+    if census:
+        likelihood = CensusLikelihood(tables, selections, model, n_events, census)
+    else:
+        likelihood = (ScatterLikelihood if SCATTERS.keys() & set(model.free) else Likelihood)(tables, selections, model)
     # What is drawn from a result takes its own stream, so asking for more of it changes no posterior.
     sampling, thinning = rng.spawn(2)
     priors = {name: model.priors[name] for name in model.free}

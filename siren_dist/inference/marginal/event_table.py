@@ -7,7 +7,8 @@ nodes, and already integrated against a Gaussian law, as a function of that law'
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -31,6 +32,18 @@ LOG_WIDTH_STEP = 0.115
 N_WIDTHS = 44
 
 
+class Grid(NamedTuple):
+    """The wave's own likelihood, from which an event's table is made again for another angle or lensing."""
+
+    log_distance: Array
+    root: Array  # sqrt(1 - cos)
+    values: Array  # ln L
+    sharpness: float
+    angle: float  # deg. These three are `Siren.viewing_angle`, its error and its distance.
+    angle_error: float
+    angle_distance: float
+
+
 @dataclass(frozen=True)
 class EventTable:
     redshift: float
@@ -47,6 +60,13 @@ class EventTable:
     log_mass: Array  # (width, offset): ln of the mass integral, less its form for a sharp event at mass_centre
     sighting: Sighting
     chirp_and_asymmetry: tuple[float, Array]  # `chirp_table.event_masses`
+    grid: Grid
+    lensing: float  # the rms of ln(distance) that the table is blurred by
+
+    def assuming(self, angle: float | None = None, lensing: float | None = None) -> "EventTable":
+        """The same with another measured angle in degrees, or with less lensing."""
+        grid = self.grid if angle is None else self.grid._replace(angle=angle)
+        return replace(self, **_from_grid(grid, self.lensing if lensing is None else lensing))
 
     @functools.cached_property
     def fixed_cones(self) -> Array:
@@ -108,6 +128,7 @@ def _folded_likelihood(siren: Siren, sharpness: float, margin: float) -> tuple[A
     high = log_distance.max() + sharpness * (4 + 30 * sharpness)
     ceiling = log_distance.max() + 1.5  # a faint event's likelihood levels off at that of pure noise
     angle_error = siren.viewing_angle_error * DEGREE if np.isfinite(siren.viewing_angle) else np.inf
+    angle_error *= np.fmin(siren.viewing_angle_distance / np.exp(log_distance.max()), 1.0)
     for _ in range(8):
         rows = int(np.clip((high - low + 2 * margin) / (sharpness / 2), 16, _MAX_NODES))
         columns = int(np.clip(max(3.5 * top / sharpness, 3 * np.sqrt(2 * top) / angle_error), 24, _MAX_NODES))
@@ -124,8 +145,6 @@ def _folded_likelihood(siren: Siren, sharpness: float, margin: float) -> tuple[A
         if not (nearer or farther or wider):
             break
         low, high, top = low - nearer * span / 3, high + farther * span / 4, min(1.0, top * (1 + wider / 2))
-    if np.isfinite(angle_error):
-        values = values - ((angle_of(root**2) - siren.viewing_angle * DEGREE) / angle_error) ** 2 / 2
     return grid, root, values
 
 
@@ -149,14 +168,12 @@ def _mass_table(nodes: Array, centre: float, log_width_low: float) -> Array:
     return largest + np.log(np.tensordot(nodes[2], terms, 1) / np.pi) + MASS_OFFSETS**2
 
 
-def tabulate_event(siren: Siren, measurement: Measurement, refinement: int = 1) -> EventTable:
-    """The tables of one event, which serve every EM model and every prior."""
-    if siren.log_marginal is None:
-        raise ValueError("The marginal engine needs Siren.log_marginal: take it from a mixture.")
-    samples, redshift = siren.samples, max(siren.redshift, 0.0)
-    sharpness = _sharpness(siren.log_marginal, np.log(samples["luminosity_distance"]), np.cos(samples["theta_jn"]))
-    lensing = measurement.lensing_std(redshift)
-    grid, root, values = _folded_likelihood(siren, sharpness, 4 * lensing)
+def _from_grid(grid: Grid, lensing: float) -> dict[str, Any]:
+    """The fields of an `EventTable` that follow from its grid."""
+    log_distance, root, values = grid[:3]
+    if np.isfinite(grid.angle):
+        stretch = np.exp(log_distance[:, None]) / grid.angle_distance if np.isfinite(grid.angle_distance) else 1.0
+        values = values - ((stretch * angle_of(root**2) - grid.angle * DEGREE) / (grid.angle_error * DEGREE)) ** 2 / 2
     log_scale = values.max()
     values = np.maximum(values - log_scale, -600.0)
     # Simpson's rule for the integral of L d(root^2).
@@ -165,28 +182,41 @@ def tabulate_event(siren: Siren, measurement: Measurement, refinement: int = 1) 
     inside = np.cumsum(ends[:, 1:] + 4 * middles + ends[:, :-1], axis=1) * root[1] / 6
     mean = np.hstack([np.exp(values[:, :1]), inside / root[1:] ** 2])
     if lensing > 0:
-        index = np.arange(len(grid))
-        blur = ive(index, (lensing / (grid[1] - grid[0])) ** 2)  # the Gaussian of a grid: its variance is exact
+        index = np.arange(len(log_distance))
+        blur = ive(index, (lensing / (log_distance[1] - log_distance[0])) ** 2)  # a grid's Gaussian, of exact variance
         mean = np.where(blur > 1e-20, blur, 0.0)[np.abs(index - index[:, None])] @ mean
-    log_mean = np.empty((2 * len(grid) - 1, len(root)), np.float32)
+    log_mean = np.empty((2 * len(log_distance) - 1, len(root)), np.float32)
     coarse = np.log(mean)
     log_mean[::2], log_mean[1::2] = coarse, _midpoints(coarse)
+    sharpness = float(np.hypot(grid.sharpness, lensing))
+    return {"log_mean": log_mean, "log_scale": log_scale, "sharpness": sharpness, "grid": grid, "lensing": lensing}
+
+
+def tabulate_event(siren: Siren, measurement: Measurement, refinement: int = 1) -> EventTable:
+    """The tables of one event, which serve every EM model and every prior."""
+    if siren.log_marginal is None:
+        raise ValueError("The marginal engine needs Siren.log_marginal: take it from a mixture.")
+    samples, redshift = siren.samples, max(siren.redshift, 0.0)
+    sharpness = _sharpness(siren.log_marginal, np.log(samples["luminosity_distance"]), np.cos(samples["theta_jn"]))
+    lensing = measurement.lensing_std(redshift)
+    if np.isfinite(siren.viewing_angle_distance):  # at a fixed angle, that measurement is one of distance too
+        sharpness = 1 / np.hypot(1 / sharpness, siren.viewing_angle / siren.viewing_angle_error)
+    log_distance, root, values = _folded_likelihood(siren, sharpness, 4 * lensing)
+    angle = siren.viewing_angle, siren.viewing_angle_error, siren.viewing_angle_distance
     weights = np.ones(len(samples["mass_1"])) if siren.weights is None else siren.weights
     nodes = _mass_nodes(samples["mass_1"], samples["mass_2"], weights)
     centre, log_width_low = nodes[:2, 0].mean(), np.log(POPULATION["mass_std"].lower * (1 + redshift)) - 0.15
     return EventTable(
-        siren.redshift,
-        siren.redshift_error,
-        siren.selection,
-        np.linspace(grid[0], grid[-1], len(log_mean)),
-        root[1],
-        log_mean,
-        log_scale,
-        float(np.hypot(sharpness, lensing)),
-        nodes,
-        centre,
-        log_width_low,
-        _mass_table(nodes, centre, log_width_low),
-        siren.sighting,
-        event_masses(samples["mass_1"], samples["mass_2"], weights, ASYMMETRIES * refinement),
+        redshift=siren.redshift,
+        redshift_error=siren.redshift_error,
+        selection=siren.selection,
+        log_distance=np.linspace(log_distance[0], log_distance[-1], 2 * len(log_distance) - 1),
+        root_step=root[1],
+        mass_nodes=nodes,
+        mass_centre=centre,
+        log_width_low=log_width_low,
+        log_mass=_mass_table(nodes, centre, log_width_low),
+        sighting=siren.sighting,
+        chirp_and_asymmetry=event_masses(samples["mass_1"], samples["mass_2"], weights, ASYMMETRIES * refinement),
+        **_from_grid(Grid(log_distance, root, values, sharpness, *angle), lensing),
     )

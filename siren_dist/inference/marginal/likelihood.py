@@ -10,6 +10,7 @@ import numpy as np
 from siren_dist.constants import Array
 from siren_dist.inference.marginal import event_terms, kilonova_terms
 from siren_dist.inference.marginal.event_table import EventTable
+from siren_dist.inference.marginal.ladders import add_weighted, angle_ladder
 from siren_dist.inference.marginal.mass_terms import log_factor_parabola, log_mass_curve
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import Points
@@ -30,7 +31,11 @@ class Likelihood:
         finest, fading = model.mass_extent.finest, np.inf
         if model.em.kilonova_channel:
             fading = LOG_FLUX_PER_MAGNITUDE * model.ranges["kilonova_scatter"][0] / 2
-        self._events = [event_terms.pack_event(table, model.measurement, kind, finest, fading) for table in tables]
+        self._ladders = [angle_ladder(table, model) for table in tables]
+        self._forms = [
+            [(rung, event_terms.pack_event(rung, model.measurement, kind, finest, fading)) for rung in ladder.tables]
+            for ladder in self._ladders
+        ]
         self._thresholds = {table.selection: table.sighting.thresholds for table in tables} or {0: ()}
 
     def _points(self, free: Values) -> dict[int, Points]:
@@ -38,30 +43,42 @@ class Likelihood:
         made = {own: Points.of(self.model, {**free, **dict(own)}) for own in set(self._thresholds.values())}
         return {index: made[own] for index, own in self._thresholds.items()}
 
-    def event(self, index: int, points: Points) -> tuple[event_terms.Event, event_terms.Batch, Array]:
+    def event(self, index: int, points: Points, rung: int = 0) -> tuple[event_terms.Event, event_terms.Batch, Array]:
         """What the kernels take of one event and the points."""
-        event, table = self._events[index], self.tables[index]
+        table, event = self._forms[index][rung]
         curve = log_mass_curve(table, event.redshift_std, self.model.mass_extent.finest, points)
         factor = log_factor_parabola(table, event.redshift_std, points) if curve is None else np.zeros((3, len(points)))
         return event, (factor, curve, points.tables, points.log_mass_std), points.z_high
 
-    def _term(self, index: int, points: Points) -> tuple[Any, tuple[Any, ...]]:
+    def _term(self, index: int, points: Points, rung: int = 0) -> tuple[Any, tuple[Any, ...]]:
         """The module whose kernels integrate this event, and their first arguments."""
-        table, (burst, kilonova) = self.tables[index], points.channels or (points, points)
+        (table, event), (burst, kilonova) = self._forms[index][rung], points.channels or (points, points)
         if points.kilonova is None or not table.sighting.localised:
-            return event_terms, self.event(index, burst)
+            return event_terms, self.event(index, burst, rung)
         outcome, missed = kilonova_terms.NO_MONITOR, np.zeros((3, 1))
         if points.channels and table.sighting.burst:
             outcome = kilonova_terms.SEEN
         elif points.channels:
-            outcome, missed = kilonova_terms.MISSED, log_factor_parabola(table, self._events[index].redshift_std, burst)
+            outcome, missed = kilonova_terms.MISSED, log_factor_parabola(table, event.redshift_std, burst)
             missed[0] += np.log(points.burst_exposure + 1e-300)
         factor = table.sighting.kilonova_factor(self.model.follow_up.share)
         channels = kilonova_terms.Channels(
             table.cells, points.kilonova, factor, outcome, burst.tables, burst.z_high, missed
         )
         bounding = kilonova if outcome != kilonova_terms.SEEN else points if table.sighting.kilonova else burst
-        return kilonova_terms, (*self.event(index, bounding), channels)
+        return kilonova_terms, (*self.event(index, bounding, rung), channels)
+
+    def _add_event(self, index: int, points: Points, total: Array) -> None:
+        ladder = self._ladders[index]
+        if len(ladder.tables) == 1 and not ladder.is_vlbi:
+            kernels, arguments = self._term(index, points)
+            return kernels.add_event(*arguments, total)
+        weights, log_jacobian = ladder.weights(points)
+        total += log_jacobian
+        for rung in np.flatnonzero(weights.any(axis=1)).tolist():
+            (kernels, arguments), term = self._term(index, points, rung), np.zeros(len(points))
+            kernels.add_event(*arguments, term)
+            add_weighted(total, weights[rung], term)
 
     def _event_parts(self, points: dict[int, Points], cuts: Sequence[int]) -> Array:
         """The sum of ln L_i (run, point), but for a lone burst's exposure."""
@@ -69,8 +86,7 @@ class Likelihood:
         parts = np.zeros((len(cuts) - 1, len(any_points)))
         for part, (first, last) in zip(parts, pairwise(cuts), strict=True):
             for index in range(first, last):
-                kernels, arguments = self._term(index, points[self.tables[index].selection])
-                kernels.add_event(*arguments, part)
+                self._add_event(index, points[self.tables[index].selection], part)
             if any_points.channels:
                 bursts = sum(table.sighting.burst for table in self.tables[first:last])
                 part += bursts * np.log(any_points.burst_exposure + 1e-300)
@@ -124,6 +140,10 @@ class Likelihood:
         count = len(next(iter(points.values())))
         drawn = np.empty((n, 2, count))
         for index, out in enumerate(drawn):
-            kernels, arguments = self._term(index, points[self.tables[index].selection])
-            kernels.draw_event(*arguments, rng.random((count, 3)), out)
+            own, unit, some = points[self.tables[index].selection], rng.random((count, 3)), np.empty((2, count))
+            nearest = self._ladders[index].weights(own)[0].argmax(axis=0)
+            for rung in np.unique(nearest).tolist():
+                kernels, arguments = self._term(index, own, rung)
+                kernels.draw_event(*arguments, unit, some)
+                out[:, nearest == rung] = some[:, nearest == rung]
         return {"viewing_angle": angle_of(drawn[:, 1]) / DEGREE, "luminosity_distance": drawn[:, 0]}

@@ -9,14 +9,14 @@ import numpy as np
 
 from siren_dist.constants import Array
 from siren_dist.inference.samplers.surrogate import Network, Surrogate
-from siren_dist.numerics.accelerate import kernel
+from siren_dist.numerics.accelerate import kernel, lean_kernel
 
 _TRAJECTORIES, _LEAPS = 10, 16
 _STEP_RANGE = 8.0  # the longest step over the shortest: a funnel's neck needs short ones
 _MOST_BOUNCES = 64  # in one leap
 
 
-@kernel
+@lean_kernel
 def _accumulate(matrix: Array, vector: Array, out: Array) -> None:
     """out += vector @ matrix, in a loop: a call to BLAS costs more than these products do."""
     for i in range(len(vector)):
@@ -25,7 +25,7 @@ def _accumulate(matrix: Array, vector: Array, out: Array) -> None:
             out[j] += factor * matrix[i, j]
 
 
-@kernel
+@lean_kernel
 def _pull_back(matrix: Array, vector: Array, out: Array) -> None:
     """out += matrix @ vector."""
     for i in range(len(out)):
@@ -35,7 +35,7 @@ def _pull_back(matrix: Array, vector: Array, out: Array) -> None:
         out[i] += total
 
 
-@kernel
+@lean_kernel
 def _activate(values: Array, slopes: Array) -> None:
     one, half = np.float32(1.0), np.float32(0.5)
     for j in range(len(values)):
@@ -43,7 +43,7 @@ def _activate(values: Array, slopes: Array) -> None:
         values[j], slopes[j] = (values[j] + root - one) * half, (values[j] / root + one) * half
 
 
-@kernel
+@lean_kernel
 def _height(network: Network, y: Array, work: tuple[Array, ...], force: Array) -> float:
     """The surrogate's value at y, less its level. Its gradient goes to `force`, which has one spare entry."""
     inputs, first, first_slope, second, second_slope, r = work
@@ -74,7 +74,7 @@ def _height(network: Network, y: Array, work: tuple[Array, ...], force: Array) -
     return height
 
 
-@kernel
+@lean_kernel
 def _drift(centre: Array, factor: Array, y: Array, momentum: Array, time: float) -> bool:
     """Move in a straight line, and reflect off each wall that is met. False if they are too many."""
     for _ in range(_MOST_BOUNCES):
@@ -99,7 +99,7 @@ def _drift(centre: Array, factor: Array, y: Array, momentum: Array, time: float)
     return False
 
 
-@kernel
+@lean_kernel
 def _kinetic(momentum: Array) -> float:
     total = 0.0
     for each in momentum:

@@ -40,6 +40,7 @@ _TEXTS = (
     "snr_statistic",
     "injections",
     "counterpart",
+    "searched",
 )
 _RANGES = {
     "redshift": (1e-5, 10.0),
@@ -51,9 +52,24 @@ _RANGES = {
     "max_spin": (0.01, 1.0),
     "flux_threshold": (1e-12, 1e-3),
     "limiting_magnitude": (5.0, 35.0),
+    "observing_years": (1e-4, 1000.0),
+    "viewing_angle_distance": (1.0, 1e5),
+    "peculiar_velocity_measured": (-5000.0, 5000.0),
 }
+_UNITS = {
+    "far_threshold": ("1yr", "yr1", "peryear"),
+    "flux_threshold": ("ergscm2", "ergcm2s"),
+    "limiting_magnitude": ("mag", "ab"),
+    "observing_years": ("yr",),
+    "viewing_angle_distance": ("mpc",),
+    "peculiar_velocity_measured": ("kms", "kms1"),
+}
+# Names near these are a user's own, such as `search` for a pipeline, and no misspellings.
+_NEVER_SUGGESTED = ("searched", "observing_years", "viewing_angle_distance", "peculiar_velocity_measured")
+_OF_A_HOST = ("redshift", "redshift_error", "viewing_angle", "peculiar_velocity_measured")
+_ANSWERS = dict.fromkeys(("true", "yes", "1", "1.0"), True) | dict.fromkeys(("false", "no", "0", "0.0"), False)
 _COUNTERPARTS = {"grb": "burst", "kn": "kilonova", "burst+kilonova": "both", "grb+kn": "both"} | {
-    name: name for name in ("burst", "kilonova", "both")
+    name: name for name in ("burst", "kilonova", "both", "none")
 }
 _KEYS = {key.replace("_", ""): key for key in (*_TEXTS, *_RANGES)} | {
     "event": "name",
@@ -70,8 +86,8 @@ Entry = list[tuple[str, str]]  # keys and values, as written
 class Event:
     name: str
     samples: Path
-    redshift: float
-    redshift_error: float
+    redshift: float = math.nan
+    redshift_error: float = math.nan
     label: str | None = None
     distance_prior: str | None = None
     mass_prior: str | None = None
@@ -85,9 +101,17 @@ class Event:
     max_spin: float | None = None
     ignored: tuple[str, ...] = ()  # the user's own keys
     sample_weights: str | None = None  # a column of the samples, or "none"; by default their format decides
-    counterpart: str | None = None  # burst, kilonova or both
+    counterpart: str | None = None  # burst, kilonova, both or none
     flux_threshold: float | None = None  # erg/s/cm2
     limiting_magnitude: float | None = None
+    searched: bool | None = None  # for a kilonova
+    observing_years: float | None = None  # of its run
+    viewing_angle_distance: float = math.nan  # Mpc, at which the measured angle holds
+    peculiar_velocity_measured: float = 0.0  # km/s, away from us; it is still in `redshift`
+
+    @property
+    def is_dark(self) -> bool:
+        return self.counterpart == "none"
 
 
 def read_events(path: PathLike) -> list[Event]:
@@ -221,7 +245,8 @@ def _event(entry: Entry, folder: Path, style: NumberStyle) -> Event:
         if key is None:
             stem = split_unit(written)[0]
             is_about_the_counterpart = stem.startswith("counterpart") and stem != "counterparts"  # its name, or its id
-            if not is_about_the_counterpart and (close := difflib.get_close_matches(stem, _KEYS, n=1, cutoff=0.8)):
+            known = [name for name, meant in _KEYS.items() if meant not in _NEVER_SUGGESTED]
+            if not is_about_the_counterpart and (close := difflib.get_close_matches(stem, known, n=1, cutoff=0.8)):
                 raise ValueError(f"unknown key {written!r}: write `{_KEYS[close[0]]}`, or rename it")
             ignored += [written] if written else []
             continue
@@ -243,8 +268,7 @@ def _event(entry: Entry, folder: Path, style: NumberStyle) -> Event:
 
     if "counterpart" in values:
         values["counterpart"] = _counterpart(values["counterpart"], ignored)
-    if absent := [key for key in _REQUIRED if key not in values]:
-        raise ValueError(f"no value for {', '.join(absent)}")
+    _check_counterpart(values)
     if ("viewing_angle" in values) != ("viewing_angle_error" in values):
         raise ValueError("give viewing_angle and viewing_angle_error together")
     if "injections" in values and ("network" in values or "snr_statistic" in values):
@@ -259,26 +283,40 @@ def _event(entry: Entry, folder: Path, style: NumberStyle) -> Event:
     return Event(**values, ignored=tuple(ignored))
 
 
+def _check_counterpart(values: dict[str, Any]) -> None:
+    """An event has a redshift unless it has no counterpart. `searched` becomes true or false."""
+    is_dark = values.get("counterpart") == "none"
+    if absent := [key for key in _REQUIRED[: 2 if is_dark else None] if key not in values]:
+        hint = ". For a wave with no counterpart, write `counterpart: none`" if absent == list(_REQUIRED[2:]) else ""
+        raise ValueError(f"no value for {', '.join(absent)}{hint}")
+    if is_dark and (stray := [key for key in _OF_A_HOST if key in values]):
+        raise ValueError(f"`counterpart` is none, so it can have no `{stray[0]}`: take one of the two out")
+    if "viewing_angle_distance" in values and "viewing_angle" not in values:
+        raise ValueError("viewing_angle_distance is the distance at which `viewing_angle` holds: give that too")
+    if "searched" in values:
+        if values["searched"].lower() not in _ANSWERS:
+            raise ValueError(f"`searched` is {values['searched']!r}: write true or false")
+        values["searched"] = _ANSWERS[values["searched"].lower()]
+        if not values["searched"] and values.get("counterpart") in ("kilonova", "both"):
+            raise ValueError("it has a kilonova, and `searched` is false: correct one of the two")
+
+
 def _counterpart(cell: str, ignored: list[str]) -> str | None:
     """A list may well hold a counterpart's name, such as AT2017gfo, under this key. That is no channel."""
     word = cell.lower().replace(" ", "")
-    if word == "none":
-        raise ValueError("`counterpart` is none, and a fit takes only events with one: leave this event out")
     if word in _COUNTERPARTS:
         return _COUNTERPARTS[word]
     if not any(letter.isdigit() for letter in word):
-        raise ValueError(f"`counterpart` is {cell!r}: write burst, kilonova or both")
+        raise ValueError(f"`counterpart` is {cell!r}: write burst, kilonova, both or none")
     ignored.append(f"counterpart ({cell} is a name, and not burst, kilonova or both)")
     return None
 
 
 def _number(key: str, written: str, cell: str, style: NumberStyle) -> float:
     unit = split_unit(written)[1]
-    units = _DEGREES if key.startswith("viewing") else {"": 1.0}
-    if key == "far_threshold":
-        units = dict.fromkeys(("", "1yr", "yr1", "peryear"), 1.0)
-    if key in ("flux_threshold", "limiting_magnitude"):
-        units = dict.fromkeys(("", "mag", "ab") if key == "limiting_magnitude" else ("", "ergscm2", "ergcm2s"), 1.0)
+    units = (
+        _DEGREES if key in ("viewing_angle", "viewing_angle_error") else dict.fromkeys(("", *_UNITS.get(key, ())), 1.0)
+    )
     if unit not in units:
         raise ValueError(f"{written!r} has a unit that `{key}` does not take")
     try:

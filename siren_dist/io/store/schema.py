@@ -70,6 +70,8 @@ MEANINGS = {
     "viewing_angle": Meaning("angle between the orbit's axis and the line of sight", "deg"),
     "viewing_angle_observed": Meaning("measured viewing angle", "deg"),
     "viewing_angle_error": Meaning("standard error of the measured viewing angle", "deg"),
+    "viewing_angle_distance": Meaning("distance at which the measured viewing angle holds", "Mpc"),
+    "peculiar_velocity_measured": Meaning("measured part of the host's peculiar velocity", "km s-1"),
     "snr_optimal": Meaning("optimal network signal-to-noise ratio"),
     "snr_observed": Meaning("matched-filter network signal-to-noise ratio"),
     "has_burst": Meaning("1 if a burst was seen, and gave a redshift"),

@@ -1,0 +1,62 @@
+"""The likelihood of a fit that infers the rms of lensing or of the peculiar velocities.
+
+Both are built into the events' tables and quadratures. So there is a whole likelihood at each rung of a ladder.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from siren_dist.constants import Array
+from siren_dist.inference.marginal.event_table import EventTable
+from siren_dist.inference.marginal.ladders import add_weighted, rung_weights
+from siren_dist.inference.marginal.likelihood import Likelihood
+from siren_dist.inference.model import Hypermodel
+from siren_dist.inference.selection.terms import Selection
+from siren_dist.models.parameters import SCATTERS, Values
+
+_RUNGS = 9
+
+
+class ScatterLikelihood(Likelihood):
+    """`tables` and `model.measurement` are those at the top of the scatters' priors."""
+
+    def __init__(self, tables: Sequence[EventTable], selections: Sequence[Selection], model: Hypermodel) -> None:
+        super().__init__(tables, selections, model)
+        self._rungs = {name: np.linspace(*model.ranges[name], _RUNGS) for name in SCATTERS if name in model.free}
+        self._likelihoods, lensed = [], {}
+        for values in itertools.product(*self._rungs.values()):
+            measurement = model.measured_at(model.fixed | dict(zip(self._rungs, values, strict=True)))
+            if measurement.lensing not in lensed:
+                blurs = (measurement.lensing_std(max(table.redshift, 0.0)) for table in tables)
+                lensed[measurement.lensing] = [x.assuming(lensing=blur) for x, blur in zip(tables, blurs, strict=True)]
+            own = replace(model, measurement=measurement)
+            self._likelihoods.append(Likelihood(lensed[measurement.lensing], selections, own))
+
+    def _weights(self, free: Values) -> Iterator[tuple[Likelihood, Array]]:
+        each = [rung_weights(rungs, np.atleast_1d(free[name])) for name, rungs in self._rungs.items()]
+        for likelihood, weights in zip(self._likelihoods, itertools.product(*each), strict=True):
+            yield likelihood, np.prod(weights, axis=0)
+
+    def parts(self, free: Values, cuts: Sequence[int]) -> Array:
+        arrays = dict(zip(free, np.broadcast_arrays(*map(np.atleast_1d, free.values())), strict=True))
+        total = np.zeros((len(cuts) - 1, len(next(iter(arrays.values())))))
+        for likelihood, weights in self._weights(arrays):
+            if (used := weights != 0).any():
+                some = total[:, used]
+                add_weighted(some, weights[used], likelihood.parts({name: x[used] for name, x in arrays.items()}, cuts))
+                total[:, used] = some
+        return total
+
+    def draw_events(self, free: Values, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Each point's come from its nearest rung."""
+        nearest, drawn = np.argmax([weights for _, weights in self._weights(free)], axis=0), dict[str, Array]()
+        for rung in np.unique(nearest):
+            own = nearest == rung
+            for name, values in (
+                self._likelihoods[rung].draw_events({k: x[own] for k, x in free.items()}, n, rng).items()
+            ):
+                drawn.setdefault(name, np.empty((n, len(nearest))))[:, own] = values
+        return drawn

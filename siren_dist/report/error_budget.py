@@ -1,0 +1,81 @@
+"""Each wrong assumption's shift of H0 beside the statistical error, and the N at which it takes over."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from siren_dist.report import style
+from siren_dist.report.statistics import bias_statistics, finished, mean_and_error
+from siren_dist.report.table import NOT_KNOWN, Table, number, plus_minus
+
+_REFERENCE = "reference"
+_SIGNIFICANT = 2.0  # Monte Carlo errors
+
+
+def shifts(summary: xr.Dataset) -> xr.Dataset:
+    """By wrong fit and N, in per cent of H0.
+
+    `shift` is the mean of its median less the reference's on the same catalog, so the catalogs' own scatter cancels.
+    `sigma` is the reference's statistical error. `overtakes` is the N at which the two would be equal, if the shift
+    stayed and sigma fell as 1 / sqrt(N). For a shift that is not `significant`, it is a lower limit.
+    """
+    median = summary["H0_median"].compute().where(finished(summary["status"].compute()))
+    reference = median.sel(em_model=_REFERENCE, drop=True)
+    change = 100 * (median.drop_sel(em_model=_REFERENCE) - reference) / reference
+    shift, error, _ = mean_and_error(change)
+    sigma = bias_statistics(summary)["sigma_percent"].sel(em_model=_REFERENCE, drop=True)
+    significant = abs(shift) > _SIGNIFICANT * error
+    size = abs(shift) + (_SIGNIFICANT * error).where(~significant, 0.0)
+    found = {
+        "shift": shift,
+        "error": error,
+        "sigma": sigma,
+        "significant": significant,
+        "n": change.count("realization"),
+    }
+    return xr.Dataset(found | {"overtakes": summary["n_events"] * (sigma / size) ** 2})
+
+
+def _count(row: xr.Dataset) -> str:
+    if not np.isfinite(value := float(row["overtakes"])):
+        return NOT_KNOWN
+    return ("" if row["significant"] else "> ") + f"{max(float(f'{value:.2g}'), 1):,.0f}"
+
+
+def table(budget: xr.Dataset, assumptions: Mapping[str, str]) -> Table:
+    sizes, rows = budget["n_events"].values, []
+    for name in budget["em_model"].values:
+        own = [budget.sel(em_model=name, n_events=n) for n in sizes]
+        cells = [plus_minus(float(row["shift"]), float(row["error"]), 2, "+") for row in own]
+        rows.append([str(name), assumptions.get(name, ""), *cells, _count(own[-1]), str(int(own[-1]["n"]))])
+    rows.append(["statistical error", "", *(number(sigma, ".2f") for sigma in budget["sigma"].values), "", ""])
+    header = ["mistake", "the fit has", *(f"N = {n}" for n in sizes), "overtakes at N", "catalogs"]
+    note = (
+        "The median of H0 less that of the right fit to the same catalog, ± the Monte Carlo error of the mean. It "
+        f"overtakes the statistical error if it stays as at N = {sizes[-1]}, while that falls as 1 / sqrt(N)."
+    )
+    return Table("Shift of H0 [%]", header, rows, note, left=(0, 1))
+
+
+@style.house_style()
+def figure(budget: xr.Dataset) -> Figure:
+    """Dotted lines go on beyond the fits, as `shifts` assumes."""
+    drawn, (axes,) = style.panels(1, 1, 1.6 * style.COLUMN, 3.4)
+    sizes, sigma = budget["n_events"].values, budget["sigma"].values
+    beyond = np.array([1, 100]) * sizes[-1]
+    axes.plot(sizes, sigma, "ko-", label="statistical error")
+    axes.plot(beyond, sigma[-1] * np.sqrt(sizes[-1] / beyond), "k:")
+    colours = (style.RED, style.GREEN, style.BLUE, style.ORANGE, style.PURPLE, style.SKY, style.GREY)
+    for name, colour in zip(budget["em_model"].values, colours, strict=False):
+        own = budget.sel(em_model=name)
+        size, sure = abs(own["shift"].values), own["significant"].values
+        axes.errorbar(sizes, size, own["error"].values, color=colour, elinewidth=0.7, label=name.replace("_", " "))
+        axes.plot(sizes[sure], size[sure], "o", sizes[~sure], size[~sure], "x", color=colour)
+        if sure[-1]:
+            axes.plot(beyond, [size[-1]] * 2, ":", color=colour)
+    axes.set(xscale="log", yscale="log", xlabel=style.axis_label("n_events"), ylabel=r"Error of $H_0$ [%]")
+    axes.set_ylim(bottom=np.nan_to_num(sigma[-1], nan=1.0) / 300)
+    drawn.legend(loc="outside right upper")
+    return drawn

@@ -1,0 +1,72 @@
+"""Fits that assume something wrong of the measurements, the error budget, and the years to a precision."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import siren_dist
+from siren_dist.config.compose import load_config
+from siren_dist.constants import C_KM_S, InputError
+from siren_dist.experiments import build_experiment
+from siren_dist.report.error_budget import shifts
+from siren_dist.report.precision import years_to_precision
+from tests.experiments.test_every_merger import QUIET, SMALL, prepared
+
+
+def test_the_simulation_has_its_systematics_and_the_fit_takes_off_the_measured_velocity():
+    angles = ("measurement.viewing_angle_share=1", "measurement.viewing_angle_reach=400", "measurement.vlbi=true")
+    truths = ("truth.distance_scale=1.1", "truth.viewing_angle_offset=3", "measurement.peculiar_velocity_measured=3000")
+    experiment, shared = prepared(*angles, *truths)
+    realization = experiment.common(0, shared)
+    catalog = realization.catalog(3000)
+    z, distance = catalog["redshift"], catalog["luminosity_distance_em"]
+    np.testing.assert_allclose(catalog["luminosity_distance"], 1.1 * distance)
+    np.testing.assert_array_equal(np.isfinite(catalog["viewing_angle_observed"]), distance <= 400)
+    error = catalog["viewing_angle_observed"] - catalog["viewing_angle"] * distance / catalog["viewing_angle_distance"]
+    assert np.nanmean(error) == pytest.approx(3, abs=0.3) and np.nanstd(error) == pytest.approx(2, rel=0.1)
+    assert np.std((catalog["redshift_observed"] - z) / (1 + z)) == pytest.approx(3000 / C_KM_S, rel=0.05)
+    sirens = realization.sirens(8, experiment.approximant)
+    np.testing.assert_allclose([siren.redshift for siren in sirens], z[:8], atol=4e-3)
+
+
+def test_the_budget_finds_the_shifts_that_are_known_in_closed_form(tmp_path, capsys):
+    words = ("experiment=budget", "n_events=[10,20]", "realizations=3", "budget.calibration=0.05", "budget.jet=null")
+    store = siren_dist.run(*SMALL, *QUIET, *words, f"store={tmp_path / 'budget.zarr'}")
+    assert "budget.viewing_angle_offset is left out" in capsys.readouterr().out
+    budget = shifts(siren_dist.open_study(store)["summary"].to_dataset()).sel(n_events=20)
+    assert list(budget["em_model"].values) == ["selection", "mass_law", "calibration", "peculiar_velocity", "lensing"]
+    calibration = budget.sel(em_model="calibration")
+    assert calibration["shift"] == pytest.approx(100 / 1.05 - 100, abs=0.4)  # H0 d is what the data fix
+    assert calibration["overtakes"] == pytest.approx(20 * float(budget["sigma"] / 4.76) ** 2, rel=0.2)
+    assert 6 < budget["shift"].sel(em_model="selection") < 16 and abs(budget["shift"].sel(em_model="lensing")) < 0.5
+    assert "overtakes at N" in next(tmp_path.rglob("*.html")).read_text()
+
+
+def test_the_years_to_a_precision_of_a_power_law():
+    years, first = np.array([1.0, 3.0, 10.0]), np.linspace(2.5, 4.5, 21)  # per cent, after a year
+    sigma = xr.DataArray(first / np.sqrt(years[:, None]), {"years": years, "realization": range(21)})
+    summary = xr.Dataset({"H0_peak": 100 + 0 * sigma, "H0_low": 100 - sigma, "H0_high": 100 + sigma})
+    found = years_to_precision(summary.assign(status=xr.full_like(sigma, "ok", object)), [5, 2, 1])
+    np.testing.assert_allclose(found["median"], [0, (3.5 / 2) ** 2, np.inf])
+    np.testing.assert_allclose(found["low"], [0, (2.6 / 2) ** 2, 2.6**2])
+    np.testing.assert_allclose(found["reached"], [1, 1, 7 / 21])
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("fit.measurement.lensing=3", "fit.measurement.lensing is 3"),
+        ("fit.measurement.vlbi=true", "nothing of the kind is simulated"),
+        ("truth.viewing_angle_offset=2", "no angle is measured"),
+        ("priors.lensing=[0,0.1] fit.measurement.lensing=0", "keep one of the two"),
+        ("priors.lensing=[0,0.1] engine=joint", "cannot fit priors.lensing"),
+        ("priors.lensing=[0,0.1] mergers=counted", "cannot be free in a fit that counts"),
+        ("budget.calibration=0.02", "add experiment=budget"),
+        ("experiment=budget engine=joint", "use engine=marginal"),
+        ("experiment=budget budget.jet=cone", "There is no budget.jet"),
+        ("experiment=budget fit.mass_law=uniform", "assumes the truth"),
+    ],
+)
+def test_what_is_refused(words, message):
+    with pytest.raises(InputError, match=message):
+        build_experiment(load_config(*words.split()))

@@ -1,0 +1,1 @@
+experiment: tests.validation.thousand:Thousand
