@@ -23,7 +23,7 @@ from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.kilonova import Kilonova, TwoChannels
 from siren_dist.models.masses import MassLaw
 from siren_dist.models.measurement import Measurement
-from siren_dist.models.parameters import OPTIONAL, PARAMETERS, SCATTERS, Parameter
+from siren_dist.models.parameters import OPTIONAL, PARAMETERS, SCATTERS, SYSTEMATICS, Parameter
 from siren_dist.models.population import Population
 from siren_dist.models.rates import RateLaw
 
@@ -222,7 +222,7 @@ def build_truth(config: Config) -> dict[str, float]:
                 "change `counterpart`, its options or the laws."
             )
         if name not in parameters:
-            raise unknown_key("truth", name, parameters)
+            raise unknown_key("truth", name, parameters | SYSTEMATICS)
         low, high = parameters[name].lower, parameters[name].upper
         if not (isinstance(value, float) and low <= value <= high) or abs(value) == float("inf"):
             raise InputError(f"truth.{name} is {value}, but the model holds only from {low:g} to {high:g}.")
@@ -278,8 +278,8 @@ def build_models(config: Config) -> dict[str, Hypermodel]:
     measurement = build_fitted_measurement(config)
     parameters = all_parameters(config)
     for name, spec in config.priors.items():
-        if name not in parameters and name not in PARAMETERS:
-            raise unknown_key("priors", name, parameters)
+        if name not in parameters | PARAMETERS | OPTIONAL:
+            raise unknown_key("priors", name, parameters | OPTIONAL)
         if spec is not None:
             parse_prior(name, spec, parameters.get(name))
     models = {}

@@ -74,7 +74,7 @@ class ClusterCrew(Crew):
                 file.unlink(missing_ok=True)
 
     def _read_back(self, key: str) -> dict[int, bytes]:
-        done = {}
+        done: dict[int, bytes] = {}
         for file in self._kept.get(key, ()):
             with suppress(EOFError, OSError, pickle.UnpicklingError):  # torn by a crash of its machine
                 done |= pickle.loads(file.read_bytes())

@@ -50,8 +50,9 @@ class Bias(FitExperiment):
         self._notes = self.check_truth() + unused_settings(config, [self.true_model.em])
         self.network = objects.build_network(config)
         self.waveform = objects.build_waveform(config)
-        self.approximant = objects.build_approximant(config)
-        self.stored_samples = min(config.stored_samples, self.approximant.samples)
+        asked = objects.build_approximant(config)
+        self.stored_samples = min(config.stored_samples, asked.samples)
+        self.approximant = replace(asked, samples=max(self.engine.samples_needed(asked.samples), self.stored_samples))
 
         from siren_dist.simulation.catalog import check_yield
 
@@ -272,7 +273,8 @@ class Bias(FitExperiment):
                 stored["catalog"].setdefault("sky_area", stored["events"]["sky_area"])
             events = partial(self._prepared, common, n)
             dark = self.dark_waves(common, rates, crew or Crew()) if self.any_model.counts else None
-            fits = self.fit(row, events, [self._selection(shared)], counts, truth, dark and self.census(dark), crew)
+            census = self.census(dark) if dark else None
+            fits = self.fit(row, events, [self._selection(shared)], counts, truth, census, crew)
         except Exception as error:  # what was made so far is kept, to show what went wrong
             return stored | self.failed(Status.of_error(error))
         stored |= self.fit_groups(_with_doubts(fits, counts, common.statuses(n, self.approximant)))

@@ -77,7 +77,7 @@ class Budget(Bias):
             )
         if sizes.jet and burst:
             jet = sizes.jet if sizes.jet != "another" else "gaussian" if isinstance(burst, TopHatJet) else "top_hat"
-            kept = {key: config.jet[key] for key in ("kilonova", "redshift_limits", "mass_limit") if key in config.jet}
+            kept = {key: x for key, x in config.jet.items() if key in ("kilonova", "redshift_limits", "mass_limit")}
             yield Mistake("jet", f"the jet {jet}", self._with_model("jet", jet, kept))
         elif sizes.jet:
             yield Mistake("jet", "the counterpart has no burst")

@@ -171,7 +171,7 @@ class FitExperiment(Experiment):
             if self.knows_the_counterpart(name) and truth:
                 model = model.fixed_at({each: truth[each] for each in model.em_parameters})
             rng = self.fit_stream(row, name)
-            more = {"census": census.first(len(possible))} if census else {}
+            more: dict[str, Any] = {"census": census.first(len(possible))} if census else {}
             if census and crew:
                 key = repr((name, list(counts), census.dark_counts.tolist(), list(self.sizes)))
                 more["census"] = replace(

@@ -106,8 +106,9 @@ def _mass_priors(model: Hypermodel) -> str:
 
 def _check_masses(siren: Siren, model: Hypermodel) -> None:
     """Some mass law in the prior must come within reach of the samples."""
-    z, grid = siren.redshift, np.geomspace(1e-4, Z_LIMIT, 200)
-    if np.isnan(z):
+    z: Array | float = siren.redshift
+    if np.isnan(z):  # that of its distance, in the middle of the priors
+        grid = np.geomspace(1e-4, Z_LIMIT, 200)
         z = np.interp(
             siren.samples["luminosity_distance"], model.population.cosmology.gw_distance(grid, model.middle), grid
         )

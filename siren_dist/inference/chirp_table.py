@@ -6,6 +6,7 @@ The chirp mass is given as the `equal_mass`: that of each of two equal stars.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -139,5 +140,5 @@ def log_mass_terms(table: ChirpTable, log_mass: float, weights: Array, redshifts
             near = far = np.float32(0.0)
             for b in range(len(weights)):
                 near, far = near + weights[b] * lower[b], far + weights[b] * upper[b]
-            terms[j, k] = np.log(max(near + (place - int(place)) * (far - near), FLOOR)) - 2 * x
+            terms[j, k] = math.log(max(float(near + (place - int(place)) * (far - near)), FLOOR)) - 2 * x
     return terms

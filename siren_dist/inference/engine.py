@@ -51,6 +51,10 @@ class Engine(ABC):
     mergers: ClassVar[tuple[str, ...]] = ("bright",)  # the values of that key which it takes
     optional_priors: ClassVar[tuple[str, ...]] = ()  # those that it takes of merger_rate, lensing and peculiar_velocity
 
+    def samples_needed(self, asked: int) -> int:
+        """Of a simulated event's posterior, if `approximant.samples` asks for so many."""
+        return asked
+
     @abstractmethod
     def prepare(
         self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None

@@ -28,6 +28,10 @@ class MarginalEngine(Engine):
     mergers = ("bright", "counted", "all")
     optional_priors = ("merger_rate", "lensing", "peculiar_velocity")
 
+    def samples_needed(self, asked: int) -> int:
+        """It takes only the masses from them."""
+        return max(asked // 4, min(asked, 1000))
+
     def prepare(
         self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None
     ) -> "EventTable":

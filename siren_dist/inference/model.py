@@ -9,6 +9,7 @@ import numpy as np
 
 from siren_dist.constants import Array, InputError
 from siren_dist.inference.priors import Fixed, Prior, parse_prior
+from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.detection import EMModel, Neglect
 from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.masses import MassExtent
@@ -32,6 +33,8 @@ class Hypermodel:
     mergers: str = "bright"  # or counted, or all: what the fit takes of the waves with no counterpart
     rate_prior: Prior | None = None  # of the local merger rate, if the number of events is data too
     refinement: int = 1  # of the grids in mass and of those of dark events, to test them
+    z_top: float = Z_LIMIT  # its tables end here, beyond all that the fit's events and selection terms reach
+    selection_nodes: int = 32  # in redshift
 
     @classmethod
     def build(

@@ -27,6 +27,7 @@ ALL_ANGLES, ONE_CONE, SCATTERED_CONES, FIXED_CONES = range(4)
 
 N_X = 49
 X_STEP = math.log(11.0) / (N_X - 1)  # in x = ln(1+z), up to the population's limit
+_SPARE_ROWS = 4
 N_ROOT, ROOT_STEP = 97, 1 / 16  # in sqrt(depth)
 N_CONES = 96
 CONES = (np.arange(1, N_CONES + 1) / N_CONES) ** 2  # the fixed cones, as 1 - cos(angle)
@@ -64,9 +65,9 @@ class KilonovaTables(NamedTuple):
 
 
 @functools.cache
-def _redshift_grid() -> tuple[Array, Array]:
+def _redshift_grid(z_top: float) -> tuple[Array, Array]:
     """The grid's redshifts, and the matrix that takes c / H(z) on them to d_L / z."""
-    x = X_STEP * np.arange(N_X)
+    x = X_STEP * np.arange(min(math.ceil(math.log1p(z_top) / X_STEP) + _SPARE_ROWS, N_X))
     z = np.maximum(np.expm1(x), 1e-9)[:, None]
     matrix = CubicSpline(x, np.diag(np.exp(x))).antiderivative()(x) * (1 + z) / z
     matrix[0, 0] = 1.0
@@ -90,7 +91,10 @@ def tabulate_models(model: Hypermodel, p: Values, n: int) -> ModelTables:
 
     # NumPy's exp and log have vector instructions for single precision alone, which is good to 1e-6 here.
     population, cosmology = model.population, model.population.cosmology
-    (z, matrix), single = _redshift_grid(), {name: np.asarray(p[name], np.float32) for name in population.parameters}
+    (z, matrix), single = (
+        _redshift_grid(model.z_top),
+        {name: np.asarray(p[name], np.float32) for name in population.parameters},
+    )
     per_redshift = matrix @ cosmology.hubble_distance(z, single)
     # The density goes as the distance squared, so d_L / z gives p(z) / z^2.
     density = population.log_redshift_density(z, per_redshift, single)
@@ -112,7 +116,7 @@ def tabulate_models(model: Hypermodel, p: Values, n: int) -> ModelTables:
     ratio = cosmology.propagation_ratio(z, single) * (per_redshift / apparent)
     in_redshift = np.log(apparent), np.log(ratio * np.asarray(p.get("distance_scale", 1.0), np.float32)), density
     numbers = (depth, depth_std, *model.em.redshift_range(p), *population.masses.scale_msun(p))
-    tables = (each(curve, N_X, dtype=np.float32) for curve in in_redshift)
+    tables = (each(curve, len(z), dtype=np.float32) for curve in in_redshift)
     return ModelTables._make([kind, *tables, edge, mix, *map(each, numbers), heavy_tail])
 
 
@@ -191,7 +195,7 @@ class Points:
 @lean_kernel
 def at_redshift(tables: ModelTables, k: int, x: float, log_z: float) -> tuple[float, float, float]:
     """ln d_L, ln d_GW and ln p(z) of point k at x = ln(1+z), by cubic interpolation."""
-    j, start = cell(x / X_STEP - 1, N_X - 3)
+    j, start = cell(x / X_STEP - 1, len(tables.distance) - 3)
     t = x / X_STEP - start
     a, b = -(t - 1) * (t - 2) * (t - 3) / 6, t * (t - 2) * (t - 3) / 2
     d, e = -t * (t - 1) * (t - 3) / 2, t * (t - 1) * (t - 2) / 6
@@ -204,8 +208,8 @@ def at_redshift(tables: ModelTables, k: int, x: float, log_z: float) -> tuple[fl
 
 @lean_kernel
 def redshift_at(tables: ModelTables, k: int, log_distance: float, of_wave: bool) -> float:
-    """The z at which ln d_GW (or ln d_L) has this value, or the population's limit if that is nearer."""
-    top = math.log(math.expm1(X_STEP * (N_X - 1)))
+    """The z at which ln d_GW (or ln d_L) has this value, or the tables' end if that is nearer."""
+    top = math.log(math.expm1(X_STEP * (len(tables.distance) - 1)))
     log_z, slope, last, last_miss = min(log_distance - tables.distance[0, k], top), 1.2, 0.0, 0.0
     for step in range(30):
         light, wave, _ = at_redshift(tables, k, log(1 + exp(log_z)), log_z)

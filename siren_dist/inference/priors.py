@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from siren_dist.constants import Array, InputError
-from siren_dist.models.parameters import PARAMETERS, Parameter
+from siren_dist.models.parameters import OPTIONAL, PARAMETERS, Parameter
 
 NORMAL_REACH = 6.0  # a normal prior ends this many standard deviations out, or where the model does
 _FORMS = "a number, [low,high], [loguniform,low,high] or [normal,mean,std]"
@@ -94,7 +94,7 @@ def _is_number(value: Any) -> bool:
 
 def parse_prior(name: str, spec: Any, parameter: Parameter | None = None) -> Prior:
     """The prior that `spec` spells, checked against the values that the parameter can take."""
-    parameter = parameter or PARAMETERS.get(name)
+    parameter = parameter or PARAMETERS.get(name) or OPTIONAL.get(name)
     lower, upper = (parameter.lower, parameter.upper) if parameter else (-inf, inf)
     words = list(spec) if isinstance(spec, Sequence) and not isinstance(spec, str) else None
     said = f"priors.{name} is {spec if words is None else words}"

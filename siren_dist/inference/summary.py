@@ -10,6 +10,7 @@ import numpy as np
 from siren_dist.constants import Array
 from siren_dist.inference.priors import Prior
 from siren_dist.numerics.accelerate import kernel
+from siren_dist.numerics.ordering import ascending
 
 CREDIBLE_MASS = 0.6827
 _BINS = 160
@@ -91,7 +92,7 @@ def summarize(
     values = np.asarray(values, float).ravel()
     weights = np.ones(len(values)) if weights is None else np.ravel(weights)
     order = np.flatnonzero(weights > 1e-6 * weights.max())
-    order = order[np.argsort(values[order])]
+    order = order[ascending(values[order])]
     values, weights = values[order], weights[order] / weights[order].sum()
     below = np.cumsum(weights) - weights / 2
     first, median, last = np.interp([5e-4, 0.5, 1 - 5e-4], below, values)

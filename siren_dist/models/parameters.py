@@ -106,7 +106,7 @@ SCATTERS = {
 }
 OPTIONAL = SYSTEMATICS | SCATTERS | {"merger_rate": MERGER_RATE}
 
-PARAMETERS = POPULATION | OTHER_LAWS | EMISSION | OPTIONAL
+PARAMETERS = POPULATION | OTHER_LAWS | EMISSION
 
 
 def default_truth(parameters: Mapping[str, Parameter] = PARAMETERS) -> dict[str, float]:
@@ -115,7 +115,7 @@ def default_truth(parameters: Mapping[str, Parameter] = PARAMETERS) -> dict[str,
 
 def named(*names: str) -> dict[str, Parameter]:
     """Built-in parameters, for a model that uses them."""
-    return {name: PARAMETERS[name] for name in names}
+    return {name: PARAMETERS.get(name) or OPTIONAL[name] for name in names}
 
 
 def corners(ranges: Ranges) -> list[dict[str, float]]:

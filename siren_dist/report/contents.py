@@ -153,7 +153,7 @@ def budget(run: Run) -> Contents:
     shifts = error_budget.shifts(run.summary)
     table = error_budget.table(shifts, run.attribute("assumptions"))
     caption = "The size of each shift of H0, beside the statistical error (black). A cross: within two errors of zero."
-    items = [table, Chart("budget", partial(error_budget.figure, shifts), caption)]
+    items: list[Table | Chart] = [table, Chart("budget", partial(error_budget.figure, shifts), caption)]
     sections = [Section("Error budget", items), Section("Bias and precision", [_bias_table(run, "H0")], folded=True)]
     return [*sections, sirens.section(run), _quality(run)], [table]
 

@@ -21,7 +21,7 @@ from siren_dist.report.study_figures import size_title
 
 _DRAWS = 200
 _BAND = (0.05, 0.5, 0.95)
-_ANGLES = 90 * np.linspace(0, 1, 181) ** 2  # deg
+_ANGLES: Array = 90.0 * np.linspace(0, 1, 181) ** 2  # deg
 _NEARBY = 0.03  # a redshift, for a fit that has none
 
 

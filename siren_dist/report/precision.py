@@ -88,7 +88,15 @@ def years_table(run: Run) -> Table:
             median, low, high = (in_words(float(row[name]), run.sizes) for name in _LEVELS)
             share = f"{100 * float(row['reached']):.0f}" if row["n"] else NOT_KNOWN
             rows.append(
-                [model, f"{precision:g}", median, " to ".join(dict.fromkeys((low, high))), share, str(int(row["n"])), f"{shift:+.1f}"]
+                [
+                    model,
+                    f"{precision:g}",
+                    median,
+                    " to ".join(dict.fromkeys((low, high))),
+                    share,
+                    str(int(row["n"])),
+                    f"{shift:+.1f}",
+                ]
             )
     header = ["model", "precision %", "median", "90% of catalogs", f"reached in {run.sizes[-1]:g} yr, %", "catalogs"]
     note = (

@@ -38,8 +38,8 @@ def fit_row() -> dict:
         "ours": alone["marginal"],
         "theirs": alone["joint"],
         "ratio": alone["joint"] / alone["marginal"],
-        "must": 100,
-        "aim": 1000,
+        "must": 150,
+        "aim": 500,
         "ratio_with_events": whole["joint"] / whole["marginal"],
     }
 

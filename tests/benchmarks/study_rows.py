@@ -15,7 +15,6 @@ from siren_dist.inference.marginal.engine import fit_marginal, tabulate_event
 from siren_dist.inference.marginal.likelihood import Likelihood
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import Points
-from siren_dist.inference.selection.kernels import N_NODES
 from siren_dist.models.jets import GaussianJet
 from siren_dist.models.measurement import Measurement
 from tests.benchmarks.gw_rows import cpu_seconds, default_fisher_seconds, row
@@ -60,7 +59,7 @@ def fit_kernels(n=1016):
         ),
         "integrate_detection, a redshift node": (
             lambda: selection_of("lvki").evaluate(points),
-            N_NODES,
+            MODEL.selection_nodes,
             60 + 28 + 12 + 30 + 45,
         ),
         "tabulate_models, a point": (lambda: Points.of(MODEL, free), 1, 49 * (49 + 19 + 3 * 22 + 35) + 97 * 2),

@@ -30,5 +30,8 @@ def simulated_sirens(network, n, samples=1000, index=0, **truth):
 class Everything:
     """No selection, so that a likelihood is the events' terms alone."""
 
+    def reach(self, model):
+        return 0.0
+
     def evaluate(self, points):
         return np.ones(len(points)), np.zeros(len(points))

@@ -116,7 +116,7 @@ def test_the_rate_is_integrated_out_and_drawn_from_its_posterior(spec, count, pe
 
 def test_counting_gives_the_binomial_posterior_of_the_jet_fraction_and_the_poisson_one_of_the_rate():
     truth, selection = default_truth(), selection_of("lvki")
-    fixed = {name: value for name, value in truth.items() if name not in ("jet_fraction", "merger_rate")}
+    fixed = {name: value for name, value in truth.items() if name != "jet_fraction"}
     priors = {"merger_rate": ["loguniform", 1, 1e4]}
     model = Hypermodel.build(GaussianJet(), priors, follow_up=FollowUp(monitored_share=0.5), mergers="counted")
     model = model.fixed_at(fixed)

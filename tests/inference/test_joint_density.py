@@ -24,9 +24,10 @@ from siren_dist.models.follow_up import Sighting
 from siren_dist.models.jets import FlexibleJet, GaussianJet, PowerLawJet, StructuredJet, TopHatJet
 from siren_dist.models.kilonova import Kilonova, TwoChannels
 from siren_dist.models.measurement import Measurement
-from siren_dist.models.parameters import POPULATION, default_truth
+from siren_dist.models.parameters import POPULATION, SYSTEMATICS, default_truth
 from tests.inference import brute_force
 from tests.inference.simulated import selection_of
+from tests.inference.test_systematics import log_event_with_systematics
 from tests.inference.toy_events import toy_event, toy_masses
 
 NAMES = {Neglect: "neglect", Sigmoid: "sigmoid", Polynomial: "polynomial", GaussianJet: "gaussian"}
@@ -48,7 +49,8 @@ def event(kind):
 
 def log_integral(siren, mixture, model):
     """Over the event's coordinates and the free hyperparameters, by quasi-random importance sampling."""
-    density, free = JointDensity(model.em, model.measurement), len(model.free)
+    systematics = tuple(name for name in SYSTEMATICS if name in model.priors)
+    density, free = JointDensity(model.em, model.measurement, systematics=systematics), len(model.free)
     proposal = stats.t(4, scale=1.4)
     positions = proposal.ppf(stats.qmc.Sobol(free + len(density.coordinates), seed=1).random(2**16) + 2.0**-31)
     with np.errstate(all="ignore"):
@@ -100,6 +102,14 @@ def constant(kind):
 )
 def test_an_event_integrates_to_its_likelihood(kind, em, change, more):
     assert excess(kind, em, change, **more) == pytest.approx(constant(kind), abs=0.03)
+
+
+def test_an_event_with_a_distance_scale_an_offset_and_vlbi_integrates_to_its_likelihood():
+    siren, mixture = event("typical")
+    siren = replace(siren, viewing_angle=20.0, viewing_angle_error=2.0, viewing_angle_distance=300.0)
+    p = default_truth() | {"theta_core": 15, "distance_scale": 1.08, "viewing_angle_offset": 3.0}
+    ours = log_integral(siren, mixture, Hypermodel.build(GaussianJet(), fixed=p))
+    assert ours - log_event_with_systematics(siren, p) == pytest.approx(constant("typical"), abs=0.03)
 
 
 @pytest.mark.parametrize("spec", [[50.43, 52.43], ["loguniform", 50.43, 52.43], ["normal", 51.2, 0.2]])

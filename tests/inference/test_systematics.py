@@ -11,11 +11,11 @@ from siren_dist.inference.marginal.scatter_likelihood import ScatterLikelihood
 from siren_dist.inference.model import Hypermodel
 from siren_dist.models.jets import GaussianJet
 from siren_dist.models.measurement import Measurement
-from siren_dist.models.parameters import OPTIONAL, default_truth
+from siren_dist.models.parameters import default_truth
 from tests.inference import brute_force
 from tests.inference.simulated import Everything
 
-TRUTH = {name: value for name, value in default_truth().items() if name not in OPTIONAL} | {"theta_core": 8.0}
+TRUTH = default_truth() | {"theta_core": 8.0}
 PRIORS = {"distance_scale": [0.9, 1.1], "viewing_angle_offset": [-5, 5]}
 
 

@@ -6,7 +6,6 @@ python -m tests.validation.channels [--case kilonova]
 on sky area.
 """
 
-
 import numpy as np
 
 from siren_dist.config.compose import load_config

@@ -5,6 +5,7 @@
 modes      sigma of H0, Om0 and w0 from one year's catalog, under each value of `mergers`
 grids      how far finer grids, more draws and a finer selection table would move that year's fit
 wrong_law  the shift from fitting `gaussian` masses to `bimodal` ones, with about a thousand mergers
+engines    `joint` against `marginal` on `lvki`, with dark waves counted, each law, and the systematic errors
 """
 
 from dataclasses import replace
@@ -30,6 +31,12 @@ from tests.validation.studies import arguments, show, study, verdict
 COSMOLOGY = ("H0", "Om0", "w0")
 AS_BENCHMARKED = ("stored_samples=500", "fit.draws=1000", "injections=100000", "forecast.years=1")
 DRAWS = 120
+ENGINE_CASES = {
+    "counted, bimodal, delay_time": "mergers=counted mass_law=bimodal rate_law=delay_time",
+    "power_law masses and rate; VLBI, scale and offset": "mass_law=power_law rate_law=power_law "
+    "measurement.viewing_angle_share=0.5 measurement.vlbi=true priors.distance_scale=[normal,1,0.02] "
+    "priors.viewing_angle_offset=[-4,4]",
+}
 
 
 def year(args, mode):
@@ -124,7 +131,24 @@ def wrong_law(args):
     return {"every fit is ok": all((each["status"] == "ok").all() for each in summaries)}
 
 
-CASES = {"modes": modes, "grids": grids, "wrong_law": wrong_law}
+def engines(args):
+    rows, checks = [], {}
+    for number, (label, words) in enumerate(ENGINE_CASES.items()):
+        common = ("n_events=10", "em_models=gaussian", "approximant.samples=4000", "injections=60000", *words.split())
+        marginal, joint = (
+            study(args, f"engines_{number}_{name}", 1, *common, f"engine={name}")["summary"].to_dataset().squeeze()
+            for name in ("marginal", "joint")
+        )
+        names = [name.removesuffix("_median") for name in marginal if name.endswith("_median")]
+        apart = {x: float((joint[f"{x}_median"] - marginal[f"{x}_median"]) / marginal[f"{x}_std"]) for x in names}
+        largest, width = max(map(abs, apart.values())), float(joint["H0_std"] / marginal["H0_std"]) - 1
+        rows.append([label, f"{apart['H0']:+.2f}", f"{width:+.0%}", f"{largest:.2f}", joint["status"].item()])
+        checks[label] = abs(apart["H0"]) < 0.15 and largest < 0.3 and joint["status"] == marginal["status"] == "ok"
+    show("`joint` less `marginal`, in sigma", ["case", "H0", "its width", "largest of any", "status"], rows)
+    return checks
+
+
+CASES = {"modes": modes, "grids": grids, "wrong_law": wrong_law, "engines": engines}
 
 if __name__ == "__main__":
     options = arguments(__doc__, CASES)

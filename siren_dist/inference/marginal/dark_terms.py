@@ -46,7 +46,7 @@ _EVENTS_AT_A_TIME = 48  # whose tables stay in the processor's cache
 class DarkGroup(NamedTuple):
     """Events with the same selection term and the same search, in the form that the kernels take."""
 
-    index: np.ndarray  # of each among all the dark events, ascending
+    place: np.ndarray  # of each among all the dark events, ascending
     first: np.ndarray  # its nearest node, counted from the group's
     start: np.ndarray  # where its table starts in `weights`; and where the last one ends
     weights: Array  # each event's (1 + angle cell, node), flattened. The first row is the sum of the others.
@@ -295,7 +295,7 @@ def _with_counterparts(shells: Shells, step: float, points: Points, searched: bo
 
 def log_dark_terms(group: DarkGroup, points: Points, searched: bool, cuts: Sequence[int]) -> Array:
     """The sum of ln L_j (run, point) over the group's events from one index in `cuts` up to the next."""
-    bounds = group.index.searchsorted(cuts)
+    bounds = group.place.searchsorted(cuts)
     # Neighbours in chirp mass read the same rows.
     runs = [start + np.argsort(group.log_mass[start:end], kind="stable") for start, end in pairwise(bounds)]
     order = np.concatenate(runs)

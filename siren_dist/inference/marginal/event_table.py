@@ -15,7 +15,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.special import ive
 
 from siren_dist.constants import Array, InputError
-from siren_dist.inference.chirp_table import ASYMMETRIES, event_masses
+from siren_dist.inference.chirp_table import event_masses
 from siren_dist.inference.model_tables import CONES
 from siren_dist.inference.siren import Siren
 from siren_dist.models.detection import DEGREE, angle_of
@@ -23,6 +23,9 @@ from siren_dist.models.follow_up import Sighting
 from siren_dist.models.masses import gaussian_exponent
 from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import POPULATION
+from siren_dist.numerics.accelerate import kernel, lean_kernel
+from siren_dist.numerics.ordering import ascending
+from siren_dist.numerics.vector_math import exp, log
 
 _DEPTH = 16.0  # the table ends where ln L has fallen by this much
 _MAX_NODES = 768
@@ -30,6 +33,8 @@ _MASS_NODES = 32
 MASS_OFFSETS = np.arange(-6.0, 7.0)  # (mean of the law - the event's mass) / width of the law
 LOG_WIDTH_STEP = 0.115
 N_WIDTHS = 44
+
+_gaussian_exponent = lean_kernel(gaussian_exponent)
 
 
 class Grid(NamedTuple):
@@ -59,7 +64,7 @@ class EventTable:
     log_width_low: float
     log_mass: Array  # (width, offset): ln of the mass integral, less its form for a sharp event at mass_centre
     sighting: Sighting
-    chirp_and_asymmetry: tuple[float, Array]  # `chirp_table.event_masses`
+    mass_samples: tuple[Array, Array, Array]  # mass_1, mass_2 and weight
     grid: Grid
     lensing: float  # the rms of ln(distance) that the table is blurred by
 
@@ -67,6 +72,10 @@ class EventTable:
         """The same with another measured angle in degrees, or with less lensing."""
         grid = self.grid if angle is None else self.grid._replace(angle=angle)
         return replace(self, **_from_grid(grid, self.lensing if lensing is None else lensing))
+
+    @functools.cached_property
+    def chirp_and_asymmetry(self) -> tuple[float, Array]:
+        return event_masses(*self.mass_samples)
 
     @functools.cached_property
     def fixed_cones(self) -> Array:
@@ -91,24 +100,31 @@ class EventTable:
         cones = np.minimum(CONES / (self.root_step * last) ** 2, 1.0)
         log_odds = np.empty((len(self.log_mean), len(CONES)))
         log_odds[::2] = make_interp_spline(solid, odds, k=1, axis=1)(cones)
-        log_odds[1::2] = _midpoints(log_odds[::2])
+        log_odds[1::2] = _midpoints(log_odds[::2].copy())
         share = np.maximum.accumulate(cones / (cones + (1 - cones) * np.exp(-np.maximum(log_odds, -40.0))), axis=1)
         return np.maximum(np.diff(share, axis=1, prepend=0.0), 1e-18).astype(np.float32)
 
 
+@kernel
 def _midpoints(values: Array) -> Array:
     """Cubic interpolation halfway between the rows; quadratic next to the ends."""
-    first, last = 3 * (values[0] - values[1]) + values[2], 3 * (values[-1] - values[-2]) + values[-3]
-    padded = np.vstack([first, values, last])
-    middle = (9 * (padded[1:-2] + padded[2:-1]) - padded[:-3] - padded[3:]) / 16
-    return np.minimum(middle, np.maximum(values[1:], values[:-1]) + 0.5)  # no overshoot at a floor's corner
+    last = len(values) - 1
+    middle = np.empty((last, values.shape[1]))
+    for i in range(last):
+        for j in range(values.shape[1]):
+            near, far = values[i, j], values[i + 1, j]
+            before = values[i - 1, j] if i > 0 else 3 * (near - far) + values[2, j]
+            after = values[i + 2, j] if i + 1 < last else 3 * (far - near) + values[i - 1, j]
+            # No overshoot at a floor's corner.
+            middle[i, j] = min((9 * (near + far) - before - after) / 16, max(near, far) + 0.5)
+    return middle
 
 
 def _sharpness(log_marginal: Callable[[Array, Array], Array], log_distance: Array, cos_iota: Array) -> float:
     """The narrowest width in ln(distance), over three of the samples' inclinations."""
     pad = 0.1 * np.ptp(log_distance)
     grid = np.linspace(log_distance.min() - pad, log_distance.max() + pad, 129)
-    probes = cos_iota[np.argsort(np.abs(cos_iota))[(len(cos_iota) * np.array([0.2, 0.5, 0.9])).astype(int)]]
+    probes = cos_iota[ascending(np.abs(cos_iota))[(len(cos_iota) * np.array([0.2, 0.5, 0.9])).astype(int)]]
     if np.ptp(log_distance) < 0.2:  # a loud event's ridge is far thinner than it is long
         grid = np.linspace(grid[0], grid[-1], 1025)
     values = log_marginal(np.exp(grid), probes)
@@ -151,7 +167,7 @@ def _folded_likelihood(siren: Siren, sharpness: float, margin: float) -> tuple[A
 def _mass_nodes(mass_1: Array, mass_2: Array, weights: Array) -> Array:
     """The mass samples in bins of their difference, finest near equal masses, where a narrow law looks."""
     mean, half = (mass_1 + mass_2) / 2, np.abs(mass_1 - mass_2) / 2
-    order = np.argsort(half)
+    order = ascending(half)
     below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     bins = np.minimum(_MASS_NODES * below ** (2 / 3), _MASS_NODES - 1).astype(int)
     total, means, squares = (np.bincount(bins, (weights * each)[order]) for each in (1.0, mean, half**2))
@@ -159,13 +175,20 @@ def _mass_nodes(mass_1: Array, mass_2: Array, weights: Array) -> Array:
     return np.array([means + half, means - half, total[total > 0] / total.sum()])
 
 
+@kernel
 def _mass_table(nodes: Array, centre: float, log_width_low: float) -> Array:
-    width = np.exp(log_width_low + LOG_WIDTH_STEP * np.arange(N_WIDTHS))[:, None]
-    mass_1, mass_2 = nodes[:2, :, None, None]
-    exponent = gaussian_exponent(mass_1, mass_2, centre + MASS_OFFSETS * width, width)
-    largest = exponent.max(axis=0)
-    terms = np.exp(np.maximum(exponent - largest, -50.0))
-    return largest + np.log(np.tensordot(nodes[2], terms, 1) / np.pi) + MASS_OFFSETS**2
+    table, exponents = np.empty((N_WIDTHS, len(MASS_OFFSETS))), np.empty(nodes.shape[1])
+    for j in range(N_WIDTHS):
+        width = exp(log_width_low + LOG_WIDTH_STEP * j)
+        for i, offset in enumerate(MASS_OFFSETS):
+            largest, total = -1e300, 0.0
+            for k in range(len(exponents)):
+                exponents[k] = _gaussian_exponent(nodes[0, k], nodes[1, k], centre + offset * width, width)
+                largest = exponents[k] if exponents[k] > largest else largest
+            for k in range(len(exponents)):
+                total += nodes[2, k] * exp(max(exponents[k] - largest, -50.0))
+            table[j, i] = largest + log(total / np.pi) + offset**2
+    return table
 
 
 def _from_grid(grid: Grid, lensing: float) -> dict[str, Any]:
@@ -178,7 +201,7 @@ def _from_grid(grid: Grid, lensing: float) -> dict[str, Any]:
     values = np.maximum(values - log_scale, -600.0)
     # Simpson's rule for the integral of L d(root^2).
     ends = np.exp(values) * 2 * root
-    middles = np.exp(_midpoints(values.T).T) * (root[1:] + root[:-1])
+    middles = np.exp(_midpoints(values.T.copy()).T) * (root[1:] + root[:-1])
     inside = np.cumsum(ends[:, 1:] + 4 * middles + ends[:, :-1], axis=1) * root[1] / 6
     mean = np.hstack([np.exp(values[:, :1]), inside / root[1:] ** 2])
     if lensing > 0:
@@ -187,12 +210,12 @@ def _from_grid(grid: Grid, lensing: float) -> dict[str, Any]:
         mean = np.where(blur > 1e-20, blur, 0.0)[np.abs(index - index[:, None])] @ mean
     log_mean = np.empty((2 * len(log_distance) - 1, len(root)), np.float32)
     coarse = np.log(mean)
-    log_mean[::2], log_mean[1::2] = coarse, _midpoints(coarse)
+    log_mean[::2], log_mean[1::2] = coarse, _midpoints(np.ascontiguousarray(coarse))
     sharpness = float(np.hypot(grid.sharpness, lensing))
     return {"log_mean": log_mean, "log_scale": log_scale, "sharpness": sharpness, "grid": grid, "lensing": lensing}
 
 
-def tabulate_event(siren: Siren, measurement: Measurement, refinement: int = 1) -> EventTable:
+def tabulate_event(siren: Siren, measurement: Measurement) -> EventTable:
     """The tables of one event, which serve every EM model and every prior."""
     if siren.log_marginal is None:
         raise ValueError("The marginal engine needs Siren.log_marginal: take it from a mixture.")
@@ -217,6 +240,6 @@ def tabulate_event(siren: Siren, measurement: Measurement, refinement: int = 1) 
         log_width_low=log_width_low,
         log_mass=_mass_table(nodes, centre, log_width_low),
         sighting=siren.sighting,
-        chirp_and_asymmetry=event_masses(samples["mass_1"], samples["mass_2"], weights, ASYMMETRIES * refinement),
+        mass_samples=(samples["mass_1"], samples["mass_2"], weights),
         **_from_grid(Grid(log_distance, root, values, sharpness, *angle), lensing),
     )

@@ -20,7 +20,8 @@ from scipy.special import ndtr, ndtri
 
 from siren_dist.constants import Array
 from siren_dist.inference.samplers import evidence, hamiltonian
-from siren_dist.inference.samplers.proposal import Proposal, log_sum, resample
+from siren_dist.inference.samplers.components import log_sum
+from siren_dist.inference.samplers.proposal import Proposal, resample
 from siren_dist.inference.samplers.sample import Sample, Target, log_prior
 from siren_dist.inference.samplers.surrogate import Surrogate
 
@@ -230,6 +231,7 @@ def converge(target: Target, guide: Sample, size: float, rng: np.random.Generato
     ensemble, size = Ensemble(target, guide, chains, rng), max(size, 0.9 * _SAMPLES_PER_CHAIN * chains)
     done = ensemble.run(size, 12, max(_TRAINING_CALLS // chains, 40))
     # A chain that has not moved is worth one sample. Those that are well on their way need no surrogate.
+    easy = done and not ensemble.slow_to_settle
     if not done and ensemble.sample().size() > 2.1 * chains:
         done = ensemble.run(size, 12, _MOST_STEPS)
     if not done:
@@ -239,4 +241,4 @@ def converge(target: Target, guide: Sample, size: float, rng: np.random.Generato
     guess = (lambda points: surrogate(ndtr(points))) if surrogate else None
     unseen = ensemble.sample(start=min(ensemble.learnt_at, len(ensemble.path) - 1))
     log_evidence, error = evidence.log_evidence(target, unseen, ensemble.proposal, rng, guess)
-    return replace(ensemble.sample(log_evidence), evidence_error=error)
+    return replace(ensemble.sample(log_evidence), evidence_error=error, easy=easy)

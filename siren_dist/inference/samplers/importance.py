@@ -72,7 +72,7 @@ class SequentialRun:
         """A fresh sample of this effective size, or with None a rough one. A poor proposal is fitted again."""
         rough, power = size is None, target.power
         wanted = size or 3 * self.enough
-        if guide.worth is None:
+        if guide.worth is None or guide.easy:
             proposal = Proposal.fit(guide.points, guide.weights(power), self.rng)
             sample = target.evaluate(*proposal.draw(4 * self.enough, self.rng))
             for multiple in (1.5, 3, 6):
@@ -85,9 +85,11 @@ class SequentialRun:
                 proposal = Proposal.fit(sample.points, _trimmed(sample.weights(power)), self.rng)
                 sample = target.evaluate(*proposal.draw(4 * self.enough, self.rng))
             sample = self._fill(target, proposal, sample, wanted, rough)
-            if self._size(sample, power, rough) >= wanted:
+            least = max(wanted, guide.easy * _GOOD_EFFICIENCY * len(sample.points))
+            if self._size(sample, power, rough) >= least:
                 return sample
-            guide = max(guide, sample, key=lambda each: effective_size(each.weights(power)))
+            if not guide.easy:
+                guide = max(guide, sample, key=lambda each: effective_size(each.weights(power)))
         return ensemble.spread(target, guide, self.rng) if rough else ensemble.converge(target, guide, wanted, self.rng)
 
     def _next_power(self, sample: Sample, power: float) -> float:
@@ -113,7 +115,8 @@ class SequentialRun:
         kept = self.rng.random(len(chance)) < chance
         values, log_ratio = sample.values[kept], sample.log_ratio[kept] - np.log(chance[kept])
         entering = self.parts(values, (done, n))[0]
-        return Sample(sample.points[kept], values, log_ratio, sample.log_likelihood[kept], entering, sample.worth)
+        terms = log_ratio, sample.log_likelihood[kept], entering
+        return Sample(sample.points[kept], values, *terms, sample.worth, easy=sample.easy)
 
     def _advance(self, sample: Sample, done: int, n: int, size: float | None) -> Sample:
         """From a sample of the posterior of `done` events to one of `n`."""

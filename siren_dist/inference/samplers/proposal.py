@@ -5,12 +5,15 @@ It is fitted here because scikit-learn's mixtures take no weights, and cost more
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.inference.samplers.components import fit_gaussians, log_student, log_sum, squared_distances
 from siren_dist.inference.samplers.shear import Shear
 from siren_dist.inference.samplers.warp import Warp
+from siren_dist.numerics.ordering import ascending
 
 _DEGREES = 14.0  # tails heavier than the prior's keep every importance weight bounded
 _EM_STEPS = 8
@@ -21,12 +24,6 @@ _SPARE = (0.15, 0.07)
 
 def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
-
-
-def log_sum(terms: Array) -> Array:
-    """ln of the sum of exp(terms) over the first axis. SciPy's takes five times as long on small arrays."""
-    largest = terms.max(axis=0)
-    return largest + np.log(np.exp(terms - largest).sum(axis=0))
 
 
 def resample(weights: Array, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -43,15 +40,15 @@ class Proposal:
     shear: Shear
     warp: Warp  # the mixture lies in coordinates that are straightened, and then warped
 
-    def _standard(self, even: Array) -> Array:
-        """(component, coordinate, point): the offsets from each component's mean, in units of its scale."""
-        return np.linalg.inv(self.factors) @ (even.T - self.means[:, :, None])
+    @cached_property
+    def _inverses(self) -> Array:
+        return np.linalg.inv(self.factors)
 
-    def _terms(self, even: Array) -> tuple[Array, Array]:
-        """Squared standard distances (component, point), and ln of each component's height."""
-        standard = self._standard(even)
-        heights = np.log(self.shares) - np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
-        return np.einsum("kdn,kdn->kn", standard, standard), heights[:, None]
+    @cached_property
+    def _log_heights(self) -> Array:
+        d = self.means.shape[1]
+        norm = math.lgamma((_DEGREES + d) / 2) - math.lgamma(_DEGREES / 2) - d / 2 * math.log(_DEGREES * math.pi)
+        return norm + np.log(self.shares) - np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
 
     def even(self, points: Array) -> tuple[Array, Array]:
         """The points in the mixture's own coordinates, and ln of the Jacobian."""
@@ -66,10 +63,8 @@ class Proposal:
 
     def log_components(self, even: Array) -> Array:
         """ln of each component's part (component, point) of the density in the mixture's own coordinates."""
-        distances, heights = self._terms(even)
-        d = even.shape[1]
-        norm = math.lgamma((_DEGREES + d) / 2) - math.lgamma(_DEGREES / 2) - d / 2 * math.log(_DEGREES * math.pi)
-        return norm + heights - (_DEGREES + d) / 2 * np.log1p(distances / _DEGREES)
+        squares = squared_distances(np.ascontiguousarray(even.T), self.means, self._inverses)
+        return log_student(squares, self._log_heights, _DEGREES, even.shape[1])
 
     def log_density(self, points: Array) -> Array:
         even, log_jacobian = self.even(points)
@@ -94,7 +89,7 @@ class Proposal:
         fresh = stride >= 1
         chances = np.where(fresh, np.log(self.shares)[:, None], log_components)
         component = np.argmax(chances + rng.gumbel(size=chances.shape), axis=0)
-        standard = self._standard(even)[component, :, np.arange(n)]
+        standard = np.einsum("nij,nj->ni", self._inverses[component], even - self.means[component])
         distance = np.where(fresh, 0.0, (standard**2).sum(axis=1))
         scale = np.sqrt((_DEGREES + distance) / rng.chisquare(_DEGREES + d * ~fresh))
         standard = np.sqrt(1 - stride**2)[:, None] * standard + (stride * scale)[:, None] * rng.standard_normal((n, d))
@@ -122,29 +117,19 @@ class Proposal:
         # Start from slices along the most skewed standard direction, where one component fits worst.
         standard = centred @ np.linalg.inv(np.linalg.cholesky(pooled)).T
         along = standard @ (weights * (standard**2).sum(axis=1) @ standard)
-        order = np.argsort(along)
+        order = ascending(along)
         labels = np.empty(len(points), int)
         labels[order] = np.minimum((np.cumsum(weights[order]) - weights[order] / 2) / size * count, count - 1)
         owned = (labels == np.arange(count)[:, None]) * 0.9 + 0.1 / count
-        for _ in range(_EM_STEPS if count > 1 else 1):
-            mass = owned * weights
-            sizes = mass.sum(axis=1) + 1e-9
-            means = mass @ points / sizes[:, None]
-            offsets = points.T - means[:, :, None]
-            scatter = (offsets * mass[:, None]) @ offsets.transpose(0, 2, 1)
-            scales = (scatter + d * pooled) / (sizes + d)[:, None, None]
-            proposal = cls((sizes + d) / (sizes + d).sum(), means, np.linalg.cholesky(scales), shear, warp)
-            distances, heights = proposal._terms(points)
-            terms = heights - distances / 2
-            owned = np.exp(np.maximum(terms - terms.max(axis=0), -50.0))
-            owned /= owned.sum(axis=0)
+        steps = _EM_STEPS if count > 1 else 1
+        shares, means, factors = fit_gaussians(np.ascontiguousarray(points.T), weights, owned, pooled, steps)
         variances, axes = np.linalg.eigh(pooled)
         stretched = 1.3 * pooled + 2 * np.outer(pooled[0], pooled[0]) / pooled[0, 0]
         widened = (axes * np.maximum(variances, 1 / (1 + 1 / (6 * variances)))) @ axes.T  # never beyond the prior
         return cls(
-            np.append(proposal.shares * (1 - sum(_SPARE)), _SPARE),
-            np.vstack([proposal.means, *[weights @ points / size] * 2]),
-            np.concatenate([proposal.factors, np.linalg.cholesky([stretched, widened])]),
+            np.append(shares / shares.sum() * (1 - sum(_SPARE)), _SPARE),
+            np.vstack([means, *[weights @ points / size] * 2]),
+            np.concatenate([factors, np.linalg.cholesky([stretched, widened])]),
             shear,
             warp,
         )

@@ -41,6 +41,7 @@ class Sample:
     entering: Array  # ln L of those on their way in
     worth: Array | None = None  # of points from Markov chains: the effective size of each parameter's mean
     evidence_error: float | None = None  # of those too: that of `log_evidence`
+    easy: bool = False  # the chains settled and mixed at once, so importance sampling may well serve again
 
     def log_weights(self, power: float = 1.0) -> Array:
         return self.log_ratio + self.settled + power * self.entering

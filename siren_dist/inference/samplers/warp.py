@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.numerics.ordering import ascending
 
 _LOPSIDED = 0.6  # the least skewness that is worth a warp
 _PILE = (0.02, 0.1, 0.3)  # the quantiles, from the steep side, of its foot, centre and crest
@@ -47,7 +48,7 @@ class Warp:
         numbers = np.empty((3, len(columns)))
         for k, column in enumerate(columns):
             sign = np.sign(skewness[column])
-            order = np.argsort(sign * points[:, column])
+            order = ascending(sign * points[:, column])
             foot, centre, crest = np.interp(_PILE, np.cumsum(shares[order]), points[order, column])
             width = max(abs(crest - foot), 0.05 * std[column])
             warped = np.arcsinh((points[:, column] - centre) / width)

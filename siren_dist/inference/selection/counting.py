@@ -38,11 +38,13 @@ def volumes(selections: Sequence[Selection], points: Mapping[int, Points]) -> Vo
     rows = []
     for index, own in points.items():
         mergers, selection = own.model.mergers, selections[index]
-        taken = bright = selection.integrate(own.waves) if mergers != "bright" else ()
-        if mergers != "all":
-            alpha, variance = selection.evaluate(own)
-            bright = (alpha if own.kilonova else alpha * own.burst_exposure), variance
-        rows.append((bright[0], (taken or bright)[0], bright[1]))
+        waves = None if mergers == "bright" else selection.integrate(own.waves)
+        if waves and mergers == "all":
+            rows.append((waves[0], *waves))
+            continue
+        bright, variance = selection.evaluate(own)
+        bright = bright if own.kilonova else bright * own.burst_exposure
+        rows.append((bright, waves[0] if waves else bright, variance))
     return Volumes(*np.array(rows).swapaxes(0, 1))
 
 

@@ -27,8 +27,6 @@ from siren_dist.numerics.vector_math import cell, clip, exp, lanes, log
 N_SPREADS, SPREAD_STEP = 10, 0.07  # the mass law's width over its mean
 RANGE_NODES = 32  # of ln(range), in each cell of mass
 N_TOTALS, TOTAL_STEP = 801, 0.01  # source-frame total mass
-N_NODES = 32  # in redshift
-_NODES, _WEIGHTS = np.add(np.polynomial.legendre.leggauss(N_NODES), [[1], [0]])  # from 0 to 2
 _Z = np.maximum(np.expm1(X_STEP * np.arange(N_X)), 1e-9)
 _LOG_Z = np.log(_Z)
 _SEGMENT = 0.04  # of ln z, over which an injection's redshift and density are interpolated
@@ -62,13 +60,13 @@ def _mass_cell(grid: DetectionGrid, log_mass: float) -> tuple[int, float, float]
 @lean_kernel
 def _last_heard(grid: DetectionGrid, tables: ModelTables, k: int, log_mass: float, end: float, lens: float) -> float:
     """The ln(1+z) beyond which the network detects nothing. It is continuous in the hyperparameters."""
-    excess, last = lanes(), -1
-    for j in range(N_X):
+    excess, last, rows = lanes(), -1, len(tables.distance)
+    for j in range(rows):
         wave = tables.distance[j, k] + tables.ratio[j, k] + _LOG_Z[j] - lens * _Z[j]
         excess[j] = wave - _mass_cell(grid, log_mass + j * X_STEP)[2] - end
-    for j in range(N_X):
+    for j in range(rows):
         last = j if excess[j] < 0 else last
-    if last < 0 or last == N_X - 1:
+    if last < 0 or last == rows - 1:
         return max(last, 0) * X_STEP
     return X_STEP * (last + (1 - exp(excess[last])) / (exp(excess[last + 1]) - exp(excess[last])))
 
@@ -187,9 +185,10 @@ def integrate_detection(
     stds: Array,
     weights: Array,
     lens: Array,
+    rule: Array,
     alpha: Array,
 ) -> None:
-    """Add alpha at each point: Gauss-Legendre in ln(1+z), on a range that ends at that point's horizon."""
+    """Add alpha at each point, by the `rule` (2, node) on (0, 2) in ln(1+z), up to that point's horizon."""
     for k in range(len(alpha)):
         for n in range(len(masses)):
             spread = clip(stds[n, k] / masses[n, k] / SPREAD_STEP, 0.0, N_SPREADS - 1.0)
@@ -202,22 +201,22 @@ def integrate_detection(
                 continue
             many = tables.kind == model_tables.SCATTERED_CONES or tables.kind == model_tables.FIXED_CONES
             if many or kilonova is not None:
-                for i in range(N_NODES):
-                    integrand = _in_many_cones(grid, tables, kilonova, k, law, lens, low + half * _NODES[i])
-                    alpha[k] += weights[n, k] * half * _WEIGHTS[i] * integrand
+                for i in range(rule.shape[1]):
+                    integrand = _in_many_cones(grid, tables, kilonova, k, law, lens, low + half * rule[0, i])
+                    alpha[k] += weights[n, k] * half * rule[1, i] * integrand
                 continue
             for m in range(lens.shape[1]):
                 total, bend = 0.0, lens[0, m]
                 # With its kind a constant, a loop has no branch, and runs over several nodes at once.
                 if tables.kind == model_tables.ALL_ANGLES:
-                    for i in range(N_NODES):
-                        total += _WEIGHTS[i] * _in_one_cone(
-                            model_tables.ALL_ANGLES, grid, tables, k, law, bend, low + half * _NODES[i]
+                    for i in range(rule.shape[1]):
+                        total += rule[1, i] * _in_one_cone(
+                            model_tables.ALL_ANGLES, grid, tables, k, law, bend, low + half * rule[0, i]
                         )
                 else:
-                    for i in range(N_NODES):
-                        total += _WEIGHTS[i] * _in_one_cone(
-                            model_tables.ONE_CONE, grid, tables, k, law, bend, low + half * _NODES[i]
+                    for i in range(rule.shape[1]):
+                        total += rule[1, i] * _in_one_cone(
+                            model_tables.ONE_CONE, grid, tables, k, law, bend, low + half * rule[0, i]
                         )
                 alpha[k] += weights[n, k] * lens[1, m] * half * total
 

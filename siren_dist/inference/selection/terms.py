@@ -19,13 +19,16 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from siren_dist.constants import Array
+from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import CONES, Points
 from siren_dist.inference.selection import kernels
 from siren_dist.inference.selection.mass_nodes import MassNodes, chirp_mass_nodes, launching_mass_nodes, mass_grids
+from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.detection_table import DetectionTable
 from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.masses import gaussian_exponent
 from siren_dist.models.measurement import Measurement
+from siren_dist.models.parameters import corners
 
 
 @functools.cache
@@ -33,6 +36,12 @@ def lens_nodes(measurement: Measurement) -> Array:
     """(2, node): the shift of ln(distance) for each unit of redshift, and its weight."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(5 if measurement.lensing else 1)
     return np.array([nodes * measurement.lensing_std(1.0), weights / weights.sum()])
+
+
+@functools.cache
+def _gauss_legendre(count: int) -> Array:
+    """Nodes and weights on (0, 2)."""
+    return np.add(np.polynomial.legendre.leggauss(count), [[1], [0]])
 
 
 def _shifted_sum(table: Array, shifts: Array, weights: Array) -> Array:
@@ -53,6 +62,10 @@ class Selection(ABC):
     @abstractmethod
     def integrate(self, points: Points) -> tuple[Array, Array]:
         """The integral of the product of the points' channels, without exposures, and its relative variance."""
+
+    def reach(self, model: Hypermodel) -> float:
+        """A redshift beyond which nothing is detected, anywhere in the priors."""
+        return Z_LIMIT
 
     def searchable(self, follow_up: FollowUp) -> "Selection":
         """That of the waves whose kilonova may be searched for."""
@@ -129,6 +142,17 @@ class TabulatedSelection(Selection):
         grids = log_mass[0], 1 / np.diff(log_mass)[0], log_distance[0], 1 / step
         return kernels.DetectionGrid(table, log_range(fine), np.maximum.accumulate(ends), *map(float, grids))
 
+    def reach(self, model: Hypermodel) -> float:
+        table, cosmology, z = self.detection, model.population.cosmology, np.geomspace(0.01, Z_LIMIT, 40)
+        priors = {name: model.ranges[name] for name in cosmology.parameters}
+        extremes = {name: np.array([[p[name]] for p in corners(priors)]) for name in priors}
+        nearest = cosmology.gw_distance(z, extremes).min(axis=0) * model.ranges.get("distance_scale", (1.0,))[0]
+        heaviest = np.log(model.mass_extent.bounds[1] * (1 + z))
+        log_range = np.interp(heaviest, np.log(table.mass), np.maximum.accumulate(table.log_range))
+        last = table.log_distance[table.probability.any(axis=(0, 2))][-1]
+        heard = np.log(nearest) - 3 * model.measurement.lensing_std(z) < log_range + last
+        return float(z[min(np.flatnonzero(heard).max(initial=0) + 1, len(z) - 1)])
+
     def integrate(self, points: Points) -> tuple[Array, Array]:
         model, tables = points.model, points.tables
         if not model.population.masses.is_gaussian:
@@ -142,7 +166,9 @@ class TabulatedSelection(Selection):
             )
         alpha = np.zeros(len(points))
         lens = lens_nodes(model.measurement)
-        kernels.integrate_detection(grid, tables, points.kilonova, points.z_high, *nodes, lens, alpha)
+        kernels.integrate_detection(
+            grid, tables, points.kilonova, points.z_high, *nodes, lens, _gauss_legendre(model.selection_nodes), alpha
+        )
         return alpha, np.zeros_like(alpha)
 
 
