@@ -113,8 +113,8 @@ def check_model(model: Hypermodel) -> None:
         )
 
 
-def check_measurement(config: Config, true: Hypermodel) -> None:
-    """Refuse an assumption about a measurement that the simulation does not make."""
+def check_measurement(config: Config, true: Hypermodel) -> list[str]:
+    """Refuse an assumption about a measurement that is not simulated. Return a note on each setting that is unused."""
     assumed, measurement = config.fit.measurement, true.measurement
     for key in ("vlbi", "peculiar_velocity_measured"):
         if getattr(assumed, key) and not getattr(measurement, key):
@@ -127,5 +127,8 @@ def check_measurement(config: Config, true: Hypermodel) -> None:
         "fit.measurement.viewing_angle_error": assumed.viewing_angle_error,
         "viewing_angle_offset": "viewing_angle_offset" in true.priors,
     }
-    if not measurement.viewing_angle_share and (keys := [key for key, value in of_angles.items() if value]):
-        raise InputError(f"{keys[0]} is set, and no angle is measured: raise measurement.viewing_angle_share.")
+    return [
+        f"Note: measurement.viewing_angle_share is 0, so {key} is unused."
+        for key, value in of_angles.items()
+        if value and not measurement.viewing_angle_share
+    ]

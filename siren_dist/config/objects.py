@@ -159,8 +159,9 @@ def build_fitted_measurement(config: Config) -> Measurement:
             if name in assumed:
                 raise InputError(f"priors.{name} and fit.measurement.{name} say the same thing: keep one of the two.")
             assumed[name] = parse_prior(name, config.priors[name]).high
+    true = build_measurement(config)
     try:
-        return replace(build_measurement(config), **assumed)
+        return replace(true, **assumed)
     except InputError as error:
         raise InputError(f"fit.measurement.{error}") from None
 
@@ -274,7 +275,6 @@ def _assumed_follow_up(config: Config, model: Hypermodel) -> FollowUp:
 def build_models(config: Config) -> dict[str, Hypermodel]:
     """What each fit assumes. `known` is fixed at the configuration's truth."""
     truth, population = build_truth(config), build_fitted_population(config)
-    build_measurement(config)
     measurement = build_fitted_measurement(config)
     parameters = all_parameters(config)
     for name, spec in config.priors.items():

@@ -16,8 +16,10 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-from distributed import Client, as_completed
+from distributed import Client, KilledWorker, as_completed
 
+from siren_dist.constants import InputError
+from siren_dist.execution.runs import KILLED
 from siren_dist.experiments.crew import Crew
 from siren_dist.io.store.schema import CHECKSUM
 from siren_dist.numerics.accelerate import source_key
@@ -44,9 +46,13 @@ def clear(store: Path, row: int) -> None:
 
 
 def _write(file: Path, data: bytes) -> None:
+    """The work goes on without it if the disk is full."""
     partial = file.with_name(f".{uuid.uuid4().hex}")
-    partial.write_bytes(data)
-    os.replace(partial, file)
+    try:
+        partial.write_bytes(data)
+        os.replace(partial, file)
+    except OSError:
+        partial.unlink(missing_ok=True)
 
 
 @functools.lru_cache(maxsize=1)
@@ -88,13 +94,15 @@ class ClusterCrew(Crew):
         waiting, fresh, since = as_completed(futures, loop=self._client.loop, with_results=True), {}, time.monotonic()
         del futures  # so that a worker forgets each result once it is here
         _write(self._top / _PROGRESS, task.encode())
-        for future, result in waiting:
-            number = future.key[1]
-            done[number] = fresh[number] = result
-            if len(done) == len(pieces) or time.monotonic() - since > _KEEP_SECONDS:
-                _write(self._folder / f"{key}.{uuid.uuid4().hex}.pieces", pickle.dumps(fresh))
-                _write(self._top / _PROGRESS, f"{task}, {len(done) / len(pieces):.0%}".encode())
-                fresh, since = {}, time.monotonic()
+        try:
+            for future, result in waiting:
+                done[future.key[1]] = fresh[future.key[1]] = result
+                if len(done) == len(pieces) or time.monotonic() - since > _KEEP_SECONDS:
+                    _write(self._folder / f"{key}.{uuid.uuid4().hex}.pieces", pickle.dumps(fresh))
+                    _write(self._top / _PROGRESS, f"{task}, {len(done) / len(pieces):.0%}".encode())
+                    fresh, since = {}, time.monotonic()
+        except KilledWorker:  # in the words that have the next run try again
+            raise InputError(KILLED.reasons[0]) from None
         return [pickle.loads(done.pop(number)) for number in range(len(pieces))]
 
     @contextmanager

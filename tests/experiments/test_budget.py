@@ -42,6 +42,11 @@ def test_the_budget_finds_the_shifts_that_are_known_in_closed_form(tmp_path, cap
     assert "overtakes at N" in next(tmp_path.rglob("*.html")).read_text()
 
 
+def test_an_offset_with_no_measured_angle_is_said_to_be_unused():
+    notes = build_experiment(load_config("truth.viewing_angle_offset=2")).notes()
+    assert any("viewing_angle_offset is unused" in line for line in notes)
+
+
 def test_the_years_to_a_precision_of_a_power_law():
     years, first = np.array([1.0, 3.0, 10.0]), np.linspace(2.5, 4.5, 21)  # per cent, after a year
     sigma = xr.DataArray(first / np.sqrt(years[:, None]), {"years": years, "realization": range(21)})
@@ -57,7 +62,6 @@ def test_the_years_to_a_precision_of_a_power_law():
     [
         ("fit.measurement.lensing=3", "fit.measurement.lensing is 3"),
         ("fit.measurement.vlbi=true", "nothing of the kind is simulated"),
-        ("truth.viewing_angle_offset=2", "no angle is measured"),
         ("priors.lensing=[0,0.1] fit.measurement.lensing=0", "keep one of the two"),
         ("priors.lensing=[0,0.1] engine=joint", "cannot fit priors.lensing"),
         ("priors.lensing=[0,0.1] mergers=counted", "cannot be free in a fit that counts"),

@@ -141,8 +141,8 @@ def test_real_events_of_two_channels_go_into_one_fit(tmp_path, capsys):
     [
         ({}, "em_models=gaussian", "far: its counterpart is a kilonova, and gaussian in em_models has only a burst"),
         ({"counterpart": "burst"}, "em_models=kilonova", "far: its counterpart is a burst"),
-        ({"counterpart": "none"}, "em_models=neglect", "leave this event out"),
-        ({"counterpart": "kilonva"}, "em_models=neglect", "write burst, kilonova or both"),
+        ({"counterpart": "none"}, "em_models=neglect", "can have no `redshift`"),
+        ({"counterpart": "kilonva"}, "em_models=neglect", "write burst, kilonova, both or none"),
         ({"flux_threshold": 3.5}, "em_models=neglect", "`flux_threshold` is 3.5"),
         ({}, "em_models=kilonova priors.limiting_magnitude=[20,23]", "keep one of the two"),
         ({}, "em_models=kilonova telescope=rubin", "follow_up.max_area=null"),

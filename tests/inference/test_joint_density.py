@@ -211,7 +211,7 @@ class Skewed(JointDensity):
 
 def test_an_unknown_operation_goes_to_nutpies_compiler(monkeypatch):
     """A small density, since that compiler takes minutes over a real one."""
-    monkeypatch.setattr("siren_dist.inference.joint.nuts.guides", lambda _, p, data, xp: [xp.ones(1)] * GUIDES)
+    monkeypatch.setattr("siren_dist.inference.joint.selection.guides", lambda _, p, data, xp: [xp.ones(1)] * GUIDES)
     rng = np.random.default_rng(0)
     data = small_problem(Neglect(), Measurement(), rng)[1] | {"log_horizon": np.ones(2)}
     starts = rng.normal(3, 1, (2, len(data["free"]) + 4 * 3))

@@ -69,7 +69,7 @@ def test_study_report(tmp_path):
         "Bias of theta_core [deg]",
         "Bayes factors against gaussian",
     } <= set(page.texts)
-    assert page.tags.count("img") == 3 and all(link.startswith(("#", "data:")) for link in page.links)
+    assert page.tags.count("img") == 4 and all(link.startswith(("#", "data:")) for link in page.links)
     assert (tmp_path / "H0_bias.pdf").read_bytes().startswith(b"%PDF")
     assert dict(matplotlib.rcParams) == settings
 
@@ -105,7 +105,7 @@ def test_calibration_report(tmp_path):
     assert re.search(r"neglect +H0 .* 0.20 to 0.04 .* FAIL\n", text) and re.search(
         r"gaussian +log_likelihood .* pass\n", text
     )
-    assert page.tags.count("img") == 3
+    assert page.tags.count("img") == 4
 
 
 def test_posteriors_report_counts_every_source(tmp_path):

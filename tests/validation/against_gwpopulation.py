@@ -2,9 +2,10 @@
 
     python -m tests.validation.against_gwpopulation [--python PYTHON]
 
-gwpopulation gets 4000 samples of each wave from the full sampler, with the sky free, and found injections. Its
-posterior is ours, reweighted by the ratio of the two likelihoods. We fit the same samples, as we would real events,
-and also our own tables of the same noise. Without --python, gwpopulation and JAX are installed under --folder.
+gwpopulation gets 16,000 samples of each wave from the full sampler, with the sky free, and found injections. It is
+timed on 4000, whose own noise would move `mass_std` by 0.2 sigma. Its posterior is ours, reweighted by the ratio of
+the two likelihoods. We fit the same samples, as we would real events, and also our own tables of the same noise.
+Without --python, gwpopulation and JAX are installed under --folder.
 """
 
 import argparse
@@ -39,20 +40,20 @@ from siren_dist.simulation.injections import draw_injections
 from tests.inference.simulated import WAVEFORM, selection_of
 from tests.validation.studies import show, verdict
 
-EVENTS, POINTS, INJECTIONS = 300, 300, 400_000
+EVENTS, SAMPLES, POINTS, INJECTIONS = 300, 16_000, 160, 800_000
 COLUMNS = ("mass_1", "mass_2", "luminosity_distance")
 MODEL = Hypermodel.build(Neglect(), {"jet_fraction": 0.0}, mergers="all")
 
 
-def waves():
+def waves(count):
     """Each one's samples, and its own table."""
     universe = Universe(load_network("3g"), WAVEFORM, Neglect(), default_truth(POPULATION) | {"jet_fraction": 0.0})
     catalog, full, found = (
         dark_catalog(Realization(0, 0, universe), 100.0, 0.02, Crew()),
-        Approximant(free=("masses", "spins", "sky")),
+        Approximant(free=("masses", "spins", "sky"), samples=SAMPLES),
         [],
     )
-    for k in range(EVENTS):
+    for k in range(count):
         source = {name: float(values[k]) for name, values in catalog.items() if values.ndim == 1}
         noise = (
             np.random.default_rng(int(source["noise_seed"])),
@@ -74,7 +75,7 @@ def peer_python(folder):
 
 @one_thread()
 def main(folder, python):
-    samples, own = zip(*joblib.Memory(folder / "gwpopulation_waves", verbose=0).cache(waves)(), strict=True)
+    samples, own = zip(*joblib.Memory(folder / "gwpopulation_waves", verbose=0).cache(waves)(EVENTS), strict=True)
     selection, rng = [selection_of("3g")], np.random.default_rng(0)
     same = [dark_table(Siren(np.nan, np.nan, each)) for each in samples]
     censuses = {
@@ -91,7 +92,7 @@ def main(folder, python):
     found = draw_injections(load_network("3g"), WAVEFORM, ranges, Measurement(), INJECTIONS, rng)
     np.savez(
         folder / "for_gwpopulation.npz",
-        samples=[[*(each[name] for name in COLUMNS), np.ones(4000)] for each in samples],
+        samples=[[*(each[name] for name in COLUMNS), np.ones(SAMPLES)] for each in samples],
         injections=[found[name] for name in (*COLUMNS, "draw_density")],
         names=list(points),
         points=np.transpose(list(points.values())),

@@ -31,9 +31,10 @@ KILONOVA = ("counterpart=kilonova", "em_models=kilonova")
 BOTH = ("network=o5", "counterpart=gaussian+kilonova", "em_models=gaussian+kilonova", "follow_up.max_area=100")
 RUBIN = ("network=et_2l", "counterpart=structured+kilonova", "em_models=structured+kilonova", "telescope=rubin")
 COUNTED = ("n_events=30", "em_models=gaussian", "mergers=counted")
-# Under mergers=all the fit is not told of the cut on area, but only which waves were searched.
 ALL = ("n_events=15", *KILONOVA, "mergers=all", "mass_law=bimodal", "follow_up.max_area=100")
 ALL += ("priors.kilonova_magnitude=[-17.5,-15.5]", "priors.H0=[50,140]")
+# The fit is told which waves were searched, and not that it was those within 6 deg2: about a third.
+RULE = ("n_events=8", *KILONOVA, "mergers=all", "follow_up.max_area=6", *ALL[-2:])
 DRAWN = ("forecast.draw=all", "em_models=gaussian")
 RATE = ("experiment=forecast", *DRAWN, "forecast.years=[1,5]", "priors.merger_rate=[loguniform,7.6,250]")
 RATE += ("priors.H0=[50,100]",)
@@ -62,6 +63,7 @@ CASES = {
     "rubin": (300, ("n_events=20", *RUBIN)),
     "counted": (300, COUNTED),
     "all": (200, ALL),
+    "rule": (150, RULE),
     "rate": (200, RATE),
     "all_3g": (50, (*THOUSAND, DARK[0])),
     "systematics": (200, SYSTEMATICS),

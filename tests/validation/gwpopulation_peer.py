@@ -43,7 +43,11 @@ def main(source, target):
     likelihood = HyperparameterLikelihood(posteriors, model(), selection_function=selection, require_equal_samples=True)
     points = [dict(zip(given["names"].tolist(), row.tolist(), strict=True)) for row in given["points"]]
     points = [p | {"kappa": p["gamma"] + p["kappa"]} for p in points]  # its kappa is the whole change of slope
-    alone = jax.jit(HyperparameterLikelihood(posteriors, model(), require_equal_samples=True).log_likelihood_ratio)
+    alone = jax.jit(
+        HyperparameterLikelihood(
+            [each[:4000] for each in posteriors], model(), require_equal_samples=True
+        ).log_likelihood_ratio
+    )
     float(alone(points[0]))
     start = time.process_time()
     for p in points[:10]:
