@@ -118,7 +118,7 @@ def grids(args):
 
 def wrong_law(args):
     words = (*YEAR[:-1], "mergers=all", "mass_law=bimodal", "forecast.years=0.03", "fit.effective_samples=600")
-    fits = {law: study(args, f"law_{law}", 6, *words, f"fit.mass_law={law}") for law in ("bimodal", "gaussian")}
+    fits = {law: study(args, f"law_{law}", 4, *words, f"fit.mass_law={law}") for law in ("bimodal", "gaussian")}
     rows, summaries = [], [tree["summary"].to_dataset().squeeze() for tree in fits.values()]
     for name in COSMOLOGY:
         right, wrong = (each[f"{name}_median"].values - fits["bimodal"]["truth"][name].values for each in summaries)
