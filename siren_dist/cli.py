@@ -4,6 +4,8 @@ Heavy imports wait until the input has been checked.
 """
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import re
@@ -32,8 +34,11 @@ from siren_dist.config.overrides import Request, expand, hydra_overrides, split_
 from siren_dist.constants import InputError
 from siren_dist.execution.launcher import COMMAND, Command, report, run_study
 from siren_dist.execution.progress import say
+from siren_dist.numerics.threads import ONE_THREAD
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# Between two searches for garbage. At Python's 700, and with one more at the exit, they take a quarter of a short run.
+_NEW_OBJECTS = 100_000
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -127,7 +132,7 @@ def _show(requests: Sequence[Request], search: Search, package: str | None) -> N
     say(yaml.safe_dump_all(shown, sort_keys=False, allow_unicode=True).removesuffix("...\n").rstrip())
 
 
-def execute(arguments: Sequence[str]) -> Command:
+def execute(arguments: Sequence[str], owns_process: bool = False) -> Command:
     """Carry out a command line. The result has its store or its sweep's folder, and each failed job's error."""
     options, for_hydra = _parser().parse_known_intermixed_args(expand_argument_files(arguments))
     command = Command({})
@@ -143,7 +148,7 @@ def execute(arguments: Sequence[str]) -> Command:
         options.words = []
 
     search = _search(options)
-    command = Command(split_words(options.words, search.folders), search.top_level)
+    command = Command(split_words(options.words, search.folders), search.top_level, owns_process)
     sweep = options.multirun or command.typed.get("hydra.mode") == "MULTIRUN"
     requests = expand(command.typed, sweep, search.folders)
     if options.cfg == "job" and set(for_hydra) <= {"--resolve"}:
@@ -179,12 +184,16 @@ def _stop(number: int, frame: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
+    """Without `arguments` it takes the process's own, and expects the process to end with it."""
+    for name, value in ONE_THREAD.items():
+        os.environ.setdefault(name, value)
+    if owns_process := arguments is None:
+        gc.set_threshold(_NEW_OBJECTS, 3, 3)
+        atexit.register(gc.freeze)
     heeded = [each for each in _STOP_SIGNALS if signal.getsignal(each) != signal.SIG_IGN]  # as under nohup
     handlers = {each: signal.signal(each, _stop) for each in heeded}
     try:
-        errors = execute(sys.argv[1:] if arguments is None else arguments).errors
+        errors = execute(sys.argv[1:] if arguments is None else arguments, owns_process).errors
     except KeyboardInterrupt as stop:
         print("\nStopped. The same command resumes.", file=sys.stderr)
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)

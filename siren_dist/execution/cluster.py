@@ -2,7 +2,6 @@
 
 import logging
 import multiprocessing
-import signal
 import socket
 import sys
 import time
@@ -10,7 +9,6 @@ import types
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +25,7 @@ from siren_dist.execution.batch.choice import batch_system, check_commands, is_b
 from siren_dist.execution.batch.job_script import job_script
 from siren_dist.execution.batch.pool import BatchPool, temporary_credentials
 from siren_dist.execution.batch.resources import memory_bytes
+from siren_dist.execution.forking import deaf_to_ctrl_c, start_method
 
 # A paused worker never resumes, since its memory is not Dask's to spill. One that is killed is replaced.
 SETTINGS = {
@@ -183,17 +182,6 @@ def _quiet_dask() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-@contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Threads and processes that start meanwhile never see Ctrl-C, so the driver alone stops the workers."""
-    resource_tracker.ensure_running()  # it would lift the block when it starts
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
 def _scheduler(config: ClusterConfig, **options: Any) -> LocalCluster:
     return LocalCluster(
         host=_scheduler_host(config),
@@ -232,7 +220,8 @@ def open_cluster(config: ClusterConfig, worker_bytes: int, tasks: int, logs: Pat
         elif config.kind == "local":
             workers = min(local_workers(config, worker_bytes), tasks)
             memory = memory_bytes(config.memory) if config.memory else MEMORY_LIMIT
-            with _deaf_to_ctrl_c():
+            stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": start_method()}))
+            with deaf_to_ctrl_c():
                 local = stack.enter_context(_scheduler(config, n_workers=workers, memory_limit=memory // workers))
             yield Cluster(stack.enter_context(Client(local, set_as_default=False)), config)
         else:

@@ -4,6 +4,7 @@ import contextlib
 import os
 import traceback
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -33,6 +34,7 @@ class Command:
 
     typed: Typed
     top_level: Path | None = None
+    owns_process: bool = False  # it came from the shell, and the process ends with it
     index: dict[str, dict[str, Any]] = field(default_factory=dict)  # of a sweep: store's name -> swept key -> value
     path: Path = RESULTS  # the store, or the sweep's folder
     errors: dict[str, BaseException] = field(default_factory=dict)  # by the job's label
@@ -61,6 +63,15 @@ def report(store: Path, folder: Path | None = None) -> None:
     folder = folder or beside(store, "report")
     say(write_report(open_study(store), folder))
     say(f"Report: {folder / 'report.html'}")
+
+
+def _early_workers(cluster: Any) -> AbstractContextManager[None]:
+    """Have the imports of local workers run beside the driver's own."""
+    from siren_dist.execution.forking import fork_server
+
+    command = COMMAND.get(None)
+    wanted = command and command.owns_process and cluster.kind == "local" and not cluster.dry_run
+    return fork_server() if wanted else contextlib.nullcontext()
 
 
 def _carry_out(runs: Sequence["Run"], index: Mapping[str, Mapping[str, Any]] | None = None) -> list[Outcome]:
@@ -100,13 +111,14 @@ def _refuse_keys_of_sweeps(typed: Typed) -> None:
 
 
 def _run_one(job: DictConfig, hydra: Any) -> Outcome:
-    from siren_dist.execution.runs import Run
-
     config = checked_config(job, hydra)
     _write_record(job, hydra, config)
     run_dir = hydra.mode == RunMode.RUN and config.store is None and hydra.run.dir != "."
     folder = Path(hydra.runtime.output_dir).resolve() if run_dir else None
-    with hydra_given_back():
+    single = hydra.mode == RunMode.RUN
+    with _early_workers(config.cluster) if single else contextlib.nullcontext(), hydra_given_back():
+        from siren_dist.execution.runs import Run
+
         run = Run(config)
         if folder:
             run.path = folder / run.path.name
@@ -170,7 +182,8 @@ def launch_together(
             if len(index) > 1:
                 say(f"Skipping {label}: {error}")
     if runs:
-        with env_override(dict(sweep.hydra.job.env_set)), hydra_given_back():
+        cluster = next(iter(runs.values())).config.cluster
+        with env_override(dict(sweep.hydra.job.env_set)), _early_workers(cluster), hydra_given_back():
             outcomes = _carry_out(list(runs.values()), {names[number]: index[names[number]] for number in runs})
         for number, outcome in zip(runs, outcomes, strict=True):
             results[number].return_value = outcome

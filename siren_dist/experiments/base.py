@@ -14,16 +14,13 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from siren_dist.config.schema import Config
-from siren_dist.io.store.schema import Labels, Meaning, Row
+from siren_dist.io.store.schema import Labels, Meaning, Row, Static
 from siren_dist.status import Status
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 Shared = Mapping[str, Any]
 
@@ -98,7 +95,7 @@ class Experiment(ABC):
         """Work that every row needs. An InputError raised in it ends the run before a store is made."""
         return {}
 
-    def static(self, shared: Shared) -> dict[str, "xr.Dataset"]:
+    def static(self, shared: Shared) -> Static:
         """Whole groups that belong to no row, such as the injections."""
         return {}
 

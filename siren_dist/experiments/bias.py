@@ -18,15 +18,13 @@ from siren_dist.experiments.dark_plan import DarkPlan, plan_dark, poisson_room
 from siren_dist.experiments.fitting import FitExperiment, Fits
 from siren_dist.experiments.selections import injection_job, localised_table_job, table_job
 from siren_dist.inference.census import Census
-from siren_dist.io.store.schema import Row
+from siren_dist.io.store.schema import Row, Static
 from siren_dist.models.measurement import Measurement
 from siren_dist.numerics.threads import one_thread
 from siren_dist.status import Status
 
 # The simulation is imported where it is used: an error in a prior is answered before Numba has loaded.
 if TYPE_CHECKING:
-    import xarray as xr
-
     from siren_dist.experiments.dark_waves import DarkWaves
     from siren_dist.experiments.realization import Realization
     from siren_dist.inference.selection.terms import Selection
@@ -198,10 +196,8 @@ class Bias(FitExperiment):
             ),
         }
 
-    def static(self, shared: Shared) -> dict[str, "xr.Dataset"]:
-        import xarray as xr
-
-        return {"injections": xr.Dataset({name: ("injection", x) for name, x in shared["injections"].items()})}
+    def static(self, shared: Shared) -> Static:
+        return {"injections": {name: (("injection",), x) for name, x in shared["injections"].items()}}
 
     def common_key(self) -> Any:
         config, population = self.config, self.true_model.population

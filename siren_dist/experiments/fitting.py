@@ -35,8 +35,8 @@ def _stack(
     """Each name's values by model and size, with NaN where a fit has none, or fewer."""
     stacked = {}
     for name in dict.fromkeys(name for model in fits for fit in model for name in fit):
-        shape = np.max([np.shape(fit[name]) for model in fits for fit in model if name in fit], axis=0)
-        values: np.ndarray = np.full((len(fits), len(fits[0]), *shape.astype(int)), np.nan, dtype)
+        shapes = {np.shape(fit[name]) for model in fits for fit in model if name in fit}
+        values: np.ndarray = np.full((len(fits), len(fits[0]), *map(max, zip(*shapes, strict=True))), np.nan, dtype)
         for i, model in enumerate(fits):
             for j, fit in enumerate(model):
                 if name in fit:

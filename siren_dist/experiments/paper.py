@@ -12,7 +12,7 @@ from siren_dist.experiments.base import Job, Shared
 from siren_dist.experiments.bias import Bias
 from siren_dist.experiments.real import GW170817
 from siren_dist.gw.likelihood.approximant import NAMES, Approximant
-from siren_dist.io.store.schema import Meaning
+from siren_dist.io.store.schema import Meaning, Static
 from siren_dist.numerics.threads import one_thread
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class Paper(Bias):
         return super().shared() | {_PREFIX + name: job for name, job in real.items()}
 
     @one_thread()
-    def static(self, shared: Shared) -> dict[str, "xr.Dataset"]:
+    def static(self, shared: Shared) -> Static:
         groups = super().static(shared) | {"approximants": self._loudest_source(shared)}
         if self.real:
             own = {name.removeprefix(_PREFIX): result for name, result in shared.items()}

@@ -23,11 +23,11 @@ from siren_dist.experiments.real_inputs import RealSiren, load_siren, run_of, si
 from siren_dist.experiments.selections import injection_job, table_job
 from siren_dist.io.readers import Event, read_events, read_injections
 from siren_dist.io.readers.files import existing_file
-from siren_dist.io.store.schema import Meaning, Row
+from siren_dist.io.store.schema import Meaning, Row, Static
 from siren_dist.numerics.threads import one_thread
 
 if TYPE_CHECKING:
-    import xarray as xr
+    pass
 
 MIXTURE_SAMPLES = 10_000
 GW170817_VELOCITY = (3017.0, 166.0)  # km/s: the Hubble flow at NGC 4993, peculiar velocity included
@@ -250,15 +250,12 @@ class RealEvents(FitExperiment):
     def _injections(self, shared: Shared) -> list[Columns]:
         return [each.injections or shared[f"injections {k}"] for k, each in enumerate(self.selections)]
 
-    def static(self, shared: Shared) -> dict[str, "xr.Dataset"]:
-        import xarray as xr
-
+    def static(self, shared: Shared) -> Static:
         sets = [
             columns | {"selection_index": np.full(len(columns["draw_density"]), float(k))}
             for k, columns in enumerate(self._injections(shared))
         ]
-        variables = {name: ("injection", np.concatenate([each[name] for each in sets])) for name in sets[0]}
-        return {"injections": xr.Dataset(variables)}
+        return {"injections": {name: (("injection",), np.concatenate([x[name] for x in sets])) for name in sets[0]}}
 
     @one_thread()
     def compute(self, row: int, shared: Shared, common: Any) -> Row:

@@ -30,7 +30,7 @@ class MarginalEngine(Engine):
 
     def samples_needed(self, asked: int) -> int:
         """It takes only the masses from them."""
-        return max(asked // 4, min(asked, 1000))
+        return max(asked // 8, min(asked, 500))
 
     def prepare(
         self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None

@@ -95,9 +95,10 @@ def tabulate_models(model: Hypermodel, p: Values, n: int) -> ModelTables:
         _redshift_grid(model.z_top),
         {name: np.asarray(p[name], np.float32) for name in population.parameters},
     )
-    per_redshift = matrix @ cosmology.hubble_distance(z, single)
+    hubble = cosmology.hubble_distance(z, single)
+    per_redshift = matrix @ hubble
     # The density goes as the distance squared, so d_L / z gives p(z) / z^2.
-    density = population.log_redshift_density(z, per_redshift, single)
+    density = population.log_redshift_density(z, per_redshift, single, hubble=hubble)
     edge, mix, depth, depth_std = np.zeros((1, n)), np.zeros((n, 1), np.float32), 0.0, 0.0
     heavy_tail = False
     match cones := model.em.cones(p):
@@ -113,7 +114,7 @@ def tabulate_models(model: Hypermodel, p: Values, n: int) -> ModelTables:
         case AngleCones():
             kind, mix = FIXED_CONES, _cone_weights(cones, n)
     apparent = model.em.apparent_distance(z, per_redshift, p)
-    ratio = cosmology.propagation_ratio(z, single) * (per_redshift / apparent)
+    ratio = cosmology.propagation_ratio(z, single) * (1 if apparent is per_redshift else per_redshift / apparent)
     in_redshift = np.log(apparent), np.log(ratio * np.asarray(p.get("distance_scale", 1.0), np.float32)), density
     numbers = (depth, depth_std, *model.em.redshift_range(p), *population.masses.scale_msun(p))
     tables = (each(curve, len(z), dtype=np.float32) for curve in in_redshift)
@@ -155,11 +156,16 @@ class Points:
             z_high = np.minimum(burst.z_high, kilonova.z_high)
             both = burst, kilonova
             return cls(model, values, burst.tables, z_high, burst.log_mass_std, kilonova.kilonova, both, kept)
-        n = max(np.size(value) for value in values.values())
+        n = max(getattr(value, "size", 1) for value in values.values())
         tables, z_high = tabulate_models(model, values, n), np.empty(n)
         _visible_tops(tables, z_high)
         cells = _tabulate_kilonova(own, values, tables) if (own := model.em.kilonova_channel) else None
         return cls(model, values, tables, z_high, np.log(tables.mass_std), cells)
+
+    @functools.cached_property
+    def no_factor(self) -> Array:
+        """The parabola of `mass_terms` where the EM model has no factor in mass."""
+        return np.zeros((3, len(self)))
 
     @property
     def burst_exposure(self) -> Array:
@@ -214,12 +220,14 @@ def redshift_at(tables: ModelTables, k: int, log_distance: float, of_wave: bool)
     for step in range(30):
         light, wave, _ = at_redshift(tables, k, log(1 + exp(log_z)), log_z)
         miss = (wave if of_wave else light) - log_distance
-        if abs(miss) < 1e-7 or (miss < 0 and log_z >= top):
+        if miss < 0 and log_z >= top:
             break
         if step > 0:
             slope = min(max((miss - last_miss) / (log_z - last), 0.3), 4.0)
         last, last_miss = log_z, miss
         log_z = min(log_z - miss / slope, top)
+        if abs(miss) < (1e-4 if step > 0 else 1e-7):  # the step just taken leaves about 1e-7
+            break
     return math.exp(log_z)
 
 

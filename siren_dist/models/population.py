@@ -31,10 +31,11 @@ class Population:
         """Mergers a year in each Mpc^3 of `log_redshift_density`, at a local rate of 1 Gpc^-3 yr^-1."""
         return 1e-9 / np.exp(self.rate.log_rate(0.0, p))
 
-    def log_redshift_density(self, z: Any, distance: Any, p: Values, xp: Any = np) -> Any:
-        """ln of psi(z) / (1+z) dVc/dz in Mpc^3, given the luminosity distance at z.
+    def log_redshift_density(self, z: Any, distance: Any, p: Values, xp: Any = np, hubble: Any = None) -> Any:
+        """ln of psi(z) / (1+z) dVc/dz in Mpc^3, given the luminosity distance at z, and c / H(z) if it is at hand.
 
         It is not normalised: the norm cancels between the events and the selection term.
         """
-        shell = 4 * np.pi * distance**2 / (1 + z) ** 3 * self.cosmology.hubble_distance(z, p, xp)
+        hubble = self.cosmology.hubble_distance(z, p, xp) if hubble is None else hubble
+        shell = 4 * np.pi / (1 + z) ** 3 * distance**2 * hubble
         return self.rate.log_rate(z, p, xp) + xp.log(shell)

@@ -8,6 +8,7 @@ from importlib import import_module
 
 from threadpoolctl import ThreadpoolController
 
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")  # for the environment
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0

@@ -32,7 +32,7 @@ def measure(folder, *words, **settings):
         while process.poll() is None:
             with suppress(psutil.Error, OSError, IndexError):  # a process has just ended
                 cost.driver_cpu, cost.driver_memory = _usage(driver)
-                workers |= {child.pid: _usage(child) for child in driver.children()}
+                workers |= {child.pid: _usage(child) for child in driver.children(recursive=True)}
             with suppress(subprocess.TimeoutExpired):
                 process.communicate(timeout=0.2)
         cost.seconds = time.monotonic() - start

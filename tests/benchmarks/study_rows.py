@@ -26,7 +26,13 @@ MODEL = Hypermodel.build(GaussianJet())
 def realization_row(count=4):
     """The default study's own task: catalog, 50 posteriors, their tables and 10 fits."""
     study, shared = Bias(load_config()), {"selection": selection_of("lvki")}
-    ours = cpu_seconds(lambda: [study.compute(k, shared, study.common(k, shared)) for k in range(count)], 1) / count
+
+    def realizations():
+        for k in range(count):
+            status = study.compute(k, shared, study.common(k, shared))["summary"]["status"][1]
+            assert (status == "ok").all(), status
+
+    ours = cpu_seconds(realizations, 1) / count
     against = "gwfast's Fisher matrices for those events, at its defaults"
     return row("a whole realization: 50 events, 10 fits", against, ours, 50 * default_fisher_seconds(), 10, 50)
 

@@ -83,6 +83,10 @@ class Likelihood(ABC):
         `points` is (7, n), with the waveform's rows; or None for those of the maximum-likelihood point.
         """
 
+    def shared_terms(self, theta_jn: Array, psi: Array, points: Array, which: np.ndarray) -> Terms:
+        """`terms`, where each pair of angles goes with the column `which` of the points."""
+        return self.terms(theta_jn, psi, points.take(which, axis=1))
+
     def best_phase_shift(self, terms: Terms) -> Array:
         """The mean phase that would bring the template into step with the data."""
         return -np.arctan2(terms.imag, terms.real)
@@ -141,6 +145,10 @@ class Phased(Likelihood):
             sums = np.repeat(self.peak_sums, len(psi), axis=1)
         else:
             sums = overlaps.sum_bands(*self.bands, *self.frame.expansion(points))
+        return Terms(*overlaps.contract(sums, *self.inclination_factors(theta_jn), psi))
+
+    def shared_terms(self, theta_jn: Array, psi: Array, points: Array, which: np.ndarray) -> Terms:
+        sums = overlaps.sum_bands(*self.bands, *self.frame.expansion(points)).take(which, axis=1)
         return Terms(*overlaps.contract(sums, *self.inclination_factors(theta_jn), psi))
 
 

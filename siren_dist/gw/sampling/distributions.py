@@ -6,7 +6,7 @@ from siren_dist.constants import Array
 from siren_dist.numerics.accelerate import inline_kernel, kernel
 from siren_dist.numerics.vector_math import exp, log
 
-_PARTS = 256
+_PARTS = 128
 
 
 @kernel

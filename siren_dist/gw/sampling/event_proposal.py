@@ -19,6 +19,7 @@ from siren_dist.numerics.accelerate import inline_kernel, kernel
 from siren_dist.numerics.vector_math import log, sincos
 
 _BITS = 30
+_SHARED_SHIFT = 0.8  # over the SNR: the range of mean phase that one set of templates serves
 _INCLINATIONS, _PSIS = np.linspace(0, np.pi, 129), np.linspace(0, np.pi, 97)
 
 
@@ -130,35 +131,57 @@ class EventProposal:
         limit = 8 * self.intrinsic.phase_shift_std * self.likelihood.stretch(phase_shift)
         return np.minimum(np.maximum(phase_shift, mean - limit), mean + limit)
 
-    def draw(self, theta_jn: Array, place: Array, uniform: Array) -> Draws:
-        """All but distance and phase, at inclinations that lie at `place` in `inclinations`."""
+    def _angles(self, theta_jn: Array, place: Array, uniform: Array) -> tuple[Array, Array, Array | float]:
+        """psi, the shift in mean phase that fits the angles, and the density with which psi was drawn."""
         likelihood, n = self.likelihood, len(theta_jn)
-        psi, chosen = np.full(n, likelihood.peak.psi), 1.0  # the chance of what is chosen here
+        psi, density = np.full(n, likelihood.peak.psi), 1.0
         if self.free_psi:
-            psi, chosen, _ = draw_tabulated(self.psis, 0.9 * self.table, place, uniform[0], 0.01)
-        phase_shift = np.zeros(n)
-        if not likelihood.free_phase:
-            if self.free_psi:
-                phase_shift = self._phase_shift(likelihood.terms(theta_jn, psi, None))
-            else:
-                phase_shift = interpolate(self.phase_shifts, place)[0]
-            if len(self.phase_wraps) > 1:
-                log_chance = self._log_prior_of_shift(phase_shift + self.phase_wraps)
-                chance = np.exp(log_chance - np.logaddexp.reduce(log_chance))
-                wrap = (chance.cumsum(axis=0)[:-1] < uniform[-1]).sum(axis=0)
-                phase_shift, chosen = phase_shift + self.phase_wraps[wrap, 0], chosen * chance[wrap, np.arange(n)]
-        points, log_weight = self.intrinsic.draw(self._within_reach(phase_shift), self.shift_range, uniform[1:-1])
-        terms = likelihood.terms(theta_jn, psi, points)
-        overlap = terms.real
-        log_weight += terms.offset - np.log(chosen)
-        if len(self.phase_wraps) > 1:  # each multiple of 2 pi answers for its own part of the space
-            miss = likelihood.mean_phase @ likelihood.phase_coefficients(points) - phase_shift
-            log_weight[np.abs(miss) > np.pi] -= 1e3
+            psi, density, _ = draw_tabulated(self.psis, 0.9 * self.table, place, uniform, 0.01)
+        if likelihood.free_phase:
+            return psi, np.zeros(n), density
+        if self.free_psi:
+            return psi, self._phase_shift(likelihood.terms(theta_jn, psi, None)), density
+        return psi, interpolate(self.phase_shifts, place)[0], density
+
+    def _templates(self, phase_shift: Array, uniform: Array) -> tuple[Array, Array]:
+        """Points that give about these shifts, give or take a wrap, and ln of the prior over their density."""
+        if len(self.phase_wraps) == 1:
+            return self.intrinsic.draw(self._within_reach(phase_shift), self.shift_range, uniform[:-1])
+        log_chance = self._log_prior_of_shift(phase_shift + self.phase_wraps)
+        chance = np.exp(log_chance - np.logaddexp.reduce(log_chance))
+        wrap = (chance.cumsum(axis=0)[:-1] < uniform[-1]).sum(axis=0)
+        phase_shift = phase_shift + self.phase_wraps[wrap, 0]
+        points, log_weight = self.intrinsic.draw(self._within_reach(phase_shift), self.shift_range, uniform[:-1])
+        miss = self.likelihood.mean_phase @ self.likelihood.phase_coefficients(points) - phase_shift
+        log_weight[np.abs(miss) > np.pi] -= 1e3  # each multiple of 2 pi answers for its own part of the space
+        return points, log_weight - np.log(chance[wrap, np.arange(len(wrap))])
+
+    def _weighed(self, psi: Array, points: Array, terms: Terms, log_weight: Array) -> Draws:
+        overlap, log_weight = terms.real, log_weight + terms.offset
         if self.bessel:
             overlap = np.sqrt(terms.real**2 + terms.imag**2)
-        elif likelihood.free_phase:
+        elif self.likelihood.free_phase:
             log_weight += 0.5 * terms.imag**2 / terms.norm
         return Draws(psi, points, terms, overlap, log_weight)
+
+    def draw(self, theta_jn: Array, place: Array, uniform: Array) -> Draws:
+        """All but distance and phase, at inclinations that lie at `place` in `inclinations`."""
+        psi, phase_shift, density = self._angles(theta_jn, place, uniform[0])
+        points, log_weight = self._templates(phase_shift, uniform[1:])
+        return self._weighed(psi, points, self.likelihood.terms(theta_jn, psi, points), log_weight - np.log(density))
+
+    def _draw_sharing(self, nodes: Array, place: Array, uniform: Array) -> Draws:
+        """`draw` on the same points at every node, where nodes that need nearly the same shift share templates."""
+        count = uniform.shape[1]
+        shifts = np.zeros(len(nodes)) if self.likelihood.free_phase else interpolate(self.phase_shifts, place)[0]
+        group, centres = _group(shifts, _SHARED_SHIFT / self.likelihood.peak.snr)
+        points, log_weight = self._templates(np.repeat(centres, count), np.tile(uniform[1:], len(centres)))
+        theta_jn, which = np.repeat(nodes, count), (count * group[:, None] + np.arange(count)).ravel()
+        psi, density = np.full(len(which), self.likelihood.peak.psi), 1.0
+        if self.free_psi:
+            psi, _, density = self._angles(theta_jn, np.repeat(place, count), np.tile(uniform[0], len(nodes)))
+        terms = self.likelihood.shared_terms(theta_jn, psi, points, which)
+        return self._weighed(psi, points, terms, log_weight[which] - np.log(density))
 
     def weighted_draws(self, n: int, max_distance: float, rng: np.random.Generator) -> Batch:
         """n draws of everything but the phase, out to `max_distance` in Mpc."""
@@ -191,10 +214,24 @@ class EventProposal:
             uniform[rows], log_weight = self.mixture.without_first().draw(choice, uniform[rows])
         elif not self.free_psi:  # the first dimensions are the most even, so give them to what varies
             uniform = np.roll(uniform, 1, axis=0)
-        place = np.repeat(locate(nodes, self.inclinations), count)
-        draws = self.draw(np.repeat(nodes, count), place, np.tile(uniform, len(nodes)))
+        place = locate(nodes, self.inclinations)
+        if self.free_psi and not self.likelihood.free_phase:  # each point needs a shift of its own
+            draws = self.draw(np.repeat(nodes, count), np.repeat(place, count), np.tile(uniform, len(nodes)))
+        else:
+            draws = self._draw_sharing(nodes, place, uniform)
         arrays = draws.log_weight + np.tile(log_weight, len(nodes)), draws.overlap, draws.terms.norm
         return [array.reshape(len(nodes), count) for array in arrays]
+
+
+@kernel
+def _group(values: Array, span: float) -> tuple[np.ndarray, Array]:
+    """Each value's group, and the groups' middles. The values of one lie within `span` of each other."""
+    group, middles, count, start = np.empty(len(values), np.int64), np.empty(len(values)), 0, -np.inf
+    for i in np.argsort(values):
+        if values[i] > start + span:
+            start, count = values[i], count + 1
+        group[i], middles[count - 1] = count - 1, (start + values[i]) / 2
+    return group, middles[:count]
 
 
 @functools.cache

@@ -28,6 +28,8 @@ _ORDER = np.array([5, 4, 3, 2, 6, 0])  # of the rows, the least measured first
 _BOUNDED = (2, 3, 4, 5)
 _PARTNER = {5: 4, 3: 2}  # one combination of these is measured, so the second's bounds limit the first
 _NODES = 24
+_LEVELS = 16  # of the phase shift, at which the asymmetry's distribution is tabulated
+_LEVEL_STEPS = np.arange(float(_LEVELS))
 _LOGISTIC = 0.64  # the scale of the logistic that best covers a unit Gaussian
 _PROBE = (np.arange(0.5, 31) / 31 * np.array([1, 12, 7, 9, 5, 14, 3])[:, None]) % 1  # a lattice
 _FIRST_NODES = np.sinh(np.linspace(-7, 7, _NODES - 1)) / np.sinh(7)
@@ -122,12 +124,7 @@ class IntrinsicProposal:
         peak, ones = self.likelihood.peak, np.ones(len(self.nodes))
         terms = self.likelihood.terms(peak.theta_jn * ones, peak.psi * ones, self.centres)
         fit = (terms.real**2 + self.likelihood.free_phase * terms.imag**2) / terms.norm - peak.snr**2
-        away = self.precision @ (self.centres[self.rows] - self.middle[:, None]) ** 2
-        volume = np.log(np.diagonal(self.factor, axis1=1, axis2=2)).sum(axis=1)
-        raised = np.fmax(self.evidence[0], 0.5 * (fit - away) + volume)
-        ceiling = raised.max() + 2
-        self.evidence[1] *= (ceiling - raised) / (ceiling - self.evidence[0])
-        self.evidence[0] = raised
+        _raise_evidence(self.evidence, fit, self.centres, self.factor, self.rows, self.middle, self.precision)
 
     def draw(self, phase_shift: Array, shift_range: tuple[float, float], uniform: Array) -> tuple[Array, Array]:
         """Turn points of the unit cube into templates.
@@ -138,15 +135,14 @@ class IntrinsicProposal:
         """
         if self.free_masses:
             low, high = shift_range
-            levels = low + (high - low) / 15 * np.arange(16)[:, None]
-            table = self.evidence[0] + levels * (self.evidence[1] - 0.5 * levels * self.evidence[2])
-            table /= self.likelihood.stretch(levels) ** 2
-            level = (np.clip(phase_shift, low, high) - low) * (14.999999 / (high - low + 1e-12))
-            _, density, place = draw_tabulated(self.nodes, 0.9 * table, level, uniform[0], 0.005)
+            levels = low + (high - low) / (_LEVELS - 1) * _LEVEL_STEPS[: 2 if low == high else _LEVELS]
+            table, level = _asymmetry_table(self.evidence, levels, phase_shift)
+            table /= self.likelihood.stretch(levels[:, None]) ** 2
+            _, density, place = draw_tabulated(self.nodes, table, level, uniform[0], 0.005)
         else:
             density, place = np.ones(len(phase_shift)), np.zeros(len(phase_shift))
         points = _conditional_means(self.centres, self.drift, self.rows, place, phase_shift)
-        stretch = self.likelihood.stretch(phase_shift)
+        stretch = self.likelihood.stretch(phase_shift) + np.zeros(len(place))
 
         for j, row in enumerate(self.rows.tolist()):
             if self.curved and row in (2, 0):
@@ -157,17 +153,74 @@ class IntrinsicProposal:
                     points, inside, phase, phase_shift, place, self.gradient, self.factor, self.rows, j, *priors
                 )
             paired = j + 1 < len(self.rows) and _PARTNER.get(row) == self.rows[j + 1]
-            shape = _bounded_shape(self.factor, self.half_width, j, paired)
-            if row in _BOUNDED:
-                gain, half_width, edge = interpolate(shape, place)
-                edge *= stretch
-                centre = self.middle[j] + gain * (points[row] - self.middle[j])
-                value = draw_smoothed_uniform(centre, half_width, edge, *self.box[:, row], uniform[j + 1], density)
-            else:
-                value = draw_logistic(points[row], stretch * interpolate(shape[2:], place)[0], uniform[j + 1], density)
-            _condition_on(points, value, place, self.factor, self.rows, j)
+            bounds = self.box[0, row], self.box[1, row], row in _BOUNDED, paired
+            priors = self.middle, self.half_width
+            _draw_row(points, density, place, stretch, uniform[j + 1], self.factor, self.rows, j, *priors, *bounds)
 
         return points, _log_weight(points, density)
+
+
+@kernel
+def _raise_evidence(
+    evidence: Array, fit: Array, centres: Array, factor: Array, rows: np.ndarray, middle: Array, precision: Array
+) -> None:
+    """To what the true likelihood gives at each node's centre, if that is more. `fit` is 2 ln L there."""
+    raised, ceiling = np.empty(len(fit)), -np.inf
+    for i in range(len(fit)):
+        value = 0.5 * fit[i]
+        for j in range(len(rows)):
+            value += np.log(factor[i, j, j]) - 0.5 * precision[j] * (centres[rows[j], i] - middle[j]) ** 2
+        raised[i] = value if value > evidence[0, i] else evidence[0, i]
+        ceiling = max(ceiling, raised[i] + 2)
+    for i in range(len(fit)):
+        evidence[1, i] *= (ceiling - raised[i]) / (ceiling - evidence[0, i])
+        evidence[0, i] = raised[i]
+
+
+@kernel
+def _asymmetry_table(evidence: Array, levels: Array, phase_shift: Array) -> tuple[Array, Array]:
+    """The nodes' ln evidence (level, node), a little flattened, and each shift's place among the even levels."""
+    table, place = np.empty((len(levels), evidence.shape[1])), np.empty(len(phase_shift))
+    for k, level in enumerate(levels):
+        for i in range(table.shape[1]):
+            table[k, i] = 0.9 * (evidence[0, i] + level * (evidence[1, i] - 0.5 * level * evidence[2, i]))
+    low, high = levels[0], levels[-1]
+    for i in range(len(place)):
+        place[i] = (min(max(phase_shift[i], low), high) - low) * ((len(levels) - 1.000001) / (high - low + 1e-12))
+    return table, place
+
+
+@kernel
+def _draw_row(
+    points: Array,
+    density: Array,
+    place: Array,
+    stretch: Array,
+    uniform: Array,
+    factor: Array,
+    rows: np.ndarray,
+    j: int,
+    middle: Array,
+    half_width: Array,
+    low: float,
+    high: float,
+    bounded: bool,
+    paired: bool,
+) -> None:
+    """Draw variable j of `points` about its present mean, and multiply `density` by its pdf."""
+    shape, mean = _bounded_shape(factor, half_width, j, paired), points[rows[j]]
+    shape = interpolate(shape if bounded else shape[2:], place)
+    edge = shape[-1]
+    for i in range(len(place)):
+        edge[i] *= stretch[i]
+    if bounded:
+        centre = shape[0]
+        for i in range(len(place)):
+            centre[i] = middle[j] + centre[i] * (mean[i] - middle[j])
+        value = draw_smoothed_uniform(centre, shape[1], edge, low, high, uniform, density)
+    else:
+        value = draw_logistic(mean, edge, uniform, density)
+    _condition_on(points, value, place, factor, rows, j)
 
 
 @kernel

@@ -33,9 +33,10 @@ def _result(
     n: int,
     settings: FitSettings,
     truth: Mapping[str, float],
+    at_truth: float | None,
     rng: np.random.Generator,
 ) -> Fit:
-    """`n` is the likelihood's step."""
+    """`n` is the likelihood's step, and `at_truth` is ln L there."""
     model, weights = likelihood.model, sample.weights
     values = sample.values | likelihood.integrated_out(sample.values, n, rng)
     sizes = sample.effective_samples
@@ -44,8 +45,7 @@ def _result(
     summary |= {"log_evidence": sample.log_evidence, "log_evidence_error": sample.log_evidence_error}
     for name in model.inferred:
         summary |= summarize(name, values[name], weights, model.all_priors[name], truth.get(name))
-    if n and all(name in truth for name in model.free):
-        at_truth = likelihood.parts({name: truth[name] for name in model.free}, (0, n))[0, 0]
+    if n and at_truth is not None:
         summary["log_likelihood_rank"] = float(weights[sample.log_likelihood < at_truth].sum())
 
     def thinned(count: int) -> dict[str, np.ndarray]:
@@ -102,11 +102,14 @@ def fit_marginal(
     sampling, thinning = rng.spawn(2)
     priors = {name: model.priors[name] for name in model.free}
     steps, fits = likelihood.steps(n_events), list[Fit]()
+    at_truth: Sequence[float | None] = [None] * len(steps)
+    if truth and truth.keys() >= set(model.free):
+        at_truth = likelihood.parts({name: truth[name] for name in model.free}, (0, *steps))[:, 0].cumsum().tolist()
     with (census.spread if census else nullcontext)(likelihood.parts) as parts:
         samples = (sampler or ImportanceSampler()).sample(parts, priors, steps, settings.effective_samples, sampling)
         try:
-            for step, sample in zip(steps, samples, strict=True):
-                fits.append(_result(likelihood, sample, step, settings, truth or {}, thinning))
+            for step, sample, log_likelihood in zip(steps, samples, at_truth, strict=True):
+                fits.append(_result(likelihood, sample, step, settings, truth or {}, log_likelihood, thinning))
         except NoSupportError as error:
             fits += [Fit(Status.of_error(error))] * (len(n_events) - len(fits))
     return fits

@@ -56,7 +56,7 @@ class AngleLadder:
 
     @property
     def is_vlbi(self) -> bool:
-        return bool(np.isfinite(self.measured.grid.angle_distance))
+        return math.isfinite(self.measured.grid.angle_distance)
 
     def weights(self, points: Points) -> tuple[Array, Array]:
         """Those of `rung_weights`; and ln r, which gives the density of what was measured."""

@@ -47,7 +47,7 @@ class Likelihood:
         """What the kernels take of one event and the points."""
         table, event = self._forms[index][rung]
         curve = log_mass_curve(table, event.redshift_std, self.model.mass_extent.finest, points)
-        factor = log_factor_parabola(table, event.redshift_std, points) if curve is None else np.zeros((3, len(points)))
+        factor = log_factor_parabola(table, event.redshift_std, points) if curve is None else points.no_factor
         return event, (factor, curve, points.tables, points.log_mass_std), points.z_high
 
     def _term(self, index: int, points: Points, rung: int = 0) -> tuple[Any, tuple[Any, ...]]:

@@ -34,6 +34,7 @@ _WARM_UP = 0.25  # the share of each chain that is dropped
 _ROUGH_STEPS = (4, 6)  # of a stage that only leads to the next
 _MOST_STEPS, _MOST_GLIDES = 400, 1000
 _TRAINING_CALLS = 7000  # of the likelihood, before a surrogate is tried
+_MANY_EVENTS = 1000  # from here on, a glide costs less than the call of the likelihood that ends it
 _HEAVIEST_SCOUTS = 20  # get equal weights
 _MOST_DRIFT = 3.3  # standard errors
 _DRIFTING_WARM_UP = 0.75  # the share that is dropped when the chains drift by more
@@ -230,9 +231,9 @@ def converge(target: Target, guide: Sample, size: float, rng: np.random.Generato
     chains = max(int(size / _SAMPLES_PER_CHAIN), _FEWEST_CHAINS)
     ensemble, size = Ensemble(target, guide, chains, rng), max(size, 0.9 * _SAMPLES_PER_CHAIN * chains)
     done = ensemble.run(size, 12, max(_TRAINING_CALLS // chains, 40))
-    # A chain that has not moved is worth one sample. Those that are well on their way need no surrogate.
     easy = done and not ensemble.slow_to_settle
-    if not done and ensemble.sample().size() > 2.1 * chains:
+    # A chain that has not moved is worth one sample. Those that are well on their way need no surrogate.
+    if not done and target.cuts[-1] < _MANY_EVENTS and ensemble.sample().size() > 2.1 * chains:
         done = ensemble.run(size, 12, _MOST_STEPS)
     if not done:
         ensemble.begin_gliding()

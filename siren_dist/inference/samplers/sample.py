@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,12 +44,20 @@ class Sample:
     evidence_error: float | None = None  # of those too: that of `log_evidence`
     easy: bool = False  # the chains settled and mixed at once, so importance sampling may well serve again
 
+    @cached_property
+    def _weights(self) -> dict[float, Array]:
+        return {}
+
     def log_weights(self, power: float = 1.0) -> Array:
         return self.log_ratio + self.settled + power * self.entering
 
     def weights(self, power: float = 1.0) -> Array:
-        values = self.log_weights(power)
-        return np.exp(values - values.max()) if values.max() > -np.inf else np.zeros(len(values))
+        if power not in self._weights:
+            values = self.log_weights(power)
+            top = values.max()
+            self._weights[power] = np.exp(values - top) if top > -np.inf else np.zeros(len(values))
+            self._weights[power].flags.writeable = False
+        return self._weights[power]
 
     def sizes(self, power: float = 1.0) -> Array:
         """The effective size of each parameter's mean."""

@@ -11,6 +11,7 @@ sums found injections, and says how many of them count. Both leave p(z) unnormal
 """
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -143,13 +144,16 @@ class TabulatedSelection(Selection):
         return kernels.DetectionGrid(table, log_range(fine), np.maximum.accumulate(ends), *map(float, grids))
 
     def reach(self, model: Hypermodel) -> float:
-        table, cosmology, z = self.detection, model.population.cosmology, np.geomspace(0.01, Z_LIMIT, 40)
+        table, cosmology, z = self.detection, model.population.cosmology, np.geomspace(0.01, Z_LIMIT, 100)
         priors = {name: model.ranges[name] for name in cosmology.parameters}
         extremes = {name: np.array([[p[name]] for p in corners(priors)]) for name in priors}
         nearest = cosmology.gw_distance(z, extremes).min(axis=0) * model.ranges.get("distance_scale", (1.0,))[0]
-        heaviest = np.log(model.mass_extent.bounds[1] * (1 + z))
-        log_range = np.interp(heaviest, np.log(table.mass), np.maximum.accumulate(table.log_range))
-        last = table.log_distance[table.probability.any(axis=(0, 2))][-1]
+        extent = model.mass_extent
+        heaviest, last = extent.bounds[1], table.log_distance[table.probability.any(axis=(0, 2))][-1]
+        if model.population.masses.is_gaussian and not model.em.mass_limit:  # as the kernel ends its integral
+            widest = math.ceil(extent.width[1] / extent.centre[0] / kernels.SPREAD_STEP)
+            heaviest, last = extent.centre[1], self._whole_law.ends[min(widest, kernels.N_SPREADS - 1)]
+        log_range = np.interp(np.log(heaviest * (1 + z)), np.log(table.mass), np.maximum.accumulate(table.log_range))
         heard = np.log(nearest) - 3 * model.measurement.lensing_std(z) < log_range + last
         return float(z[min(np.flatnonzero(heard).max(initial=0) + 1, len(z) - 1)])
 

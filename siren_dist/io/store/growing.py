@@ -15,8 +15,8 @@ from siren_dist.io.store import blocks, chunks
 from siren_dist.io.store.blocks import Layout
 from siren_dist.io.store.merging import on_grid
 from siren_dist.io.store.root import set_aside
-from siren_dist.io.store.schema import CHECKSUM, FIRST_RELEASE, RELEASE, STATUS, Row
-from siren_dist.io.store.store import Static, Store
+from siren_dist.io.store.schema import CHECKSUM, FIRST_RELEASE, RELEASE, STATUS, Row, Static
+from siren_dist.io.store.store import Store
 
 
 def _grown_copy(path: Path) -> Path:

@@ -1,12 +1,16 @@
 """What a store holds: the shape of a row, and every variable's meaning and units."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT_VERSION = 1
 
 Variable = tuple[tuple[str, ...], Any]  # dimensions and values
 Row = dict[str, dict[str, Variable]]  # by group and name
+Static = dict[str, "dict[str, Variable] | xr.Dataset"]  # whole groups that belong to no row
 
 # These come before `realization` in a variable that has them.
 LEADING_DIMENSIONS = ("em_model", "n_events", "years")

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -30,13 +30,9 @@ from siren_dist.io.store.schema import (
     Labels,
     Meaning,
     Row,
+    Static,
     describe,
 )
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-Static = Mapping[str, "xr.Dataset"]  # whole groups that belong to no row
 
 _BLOCK_BYTES = 64_000_000
 _BLOCK_ROWS = 100
@@ -240,10 +236,13 @@ class Store:
     def _write(self, static: Static | None) -> None:
         layout = self.layout
         for group, dataset in (static or {}).items():
-            self.static[group] = chunks.group_metadata(dataset.attrs)
-            for key, variable in dataset.variables.items():
-                name = f"{group}/{key}"
-                self.static[name] = self._whole_array(name, variable.dims, variable, variable.attrs)
+            self.static[group] = chunks.group_metadata({} if isinstance(dataset, dict) else dataset.attrs)
+            if isinstance(dataset, dict):
+                arrays = {key: (*variable, {}) for key, variable in dataset.items()}
+            else:
+                arrays = {str(key): (x.dims, x, x.attrs) for key, x in dataset.variables.items()}
+            for key, array in arrays.items():
+                self.static[f"{group}/{key}"] = self._whole_array(f"{group}/{key}", *array)
 
         nodes = dict(self.static)
         for name, column in layout.columns.items():
