@@ -22,7 +22,6 @@ from siren_dist.constants import InputError
 from siren_dist.execution.runs import KILLED
 from siren_dist.experiments.crew import Crew
 from siren_dist.io.store.schema import CHECKSUM
-from siren_dist.numerics.accelerate import source_key
 from siren_dist.numerics.threads import one_thread
 
 _PROGRESS = "progress.txt"
@@ -69,6 +68,8 @@ def _compute(work: bytes) -> bytes:
 
 class ClusterCrew(Crew):
     def __init__(self, client: Client, store: Path, row: int) -> None:
+        from siren_dist.numerics.accelerate import source_key  # the driver needs no Numba
+
         self._client, self._top = client, work_folder(store, row)
         self._folder = self._top / source_key()  # what other code has computed is not used
         self._folder.mkdir(parents=True, exist_ok=True)

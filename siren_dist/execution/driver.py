@@ -193,14 +193,18 @@ class Driver:
                 fault if isinstance(fault, InputError) else InputError(f"The workers cannot run siren_dist: {fault}")
             )
 
-        wanted = [run.experiment.shared() for run in runs]
+        for run in runs:
+            if not run.checked:
+                run.error = self._call_all([(tasks.check_experiment, cloudpickle.dumps(run.experiment))])[0]
+
+        wanted = [{} if run.error else run.experiment.shared() for run in runs]
         distinct: list[Any] = []
         places = [{name: _place(job, distinct) for name, job in jobs.items()} for jobs in wanted]
         results = self._call_all([(tasks.run_job, cloudpickle.dumps(job)) for job in distinct])
         members = {}
         for number, run in enumerate(runs):
             shared = {name: results[place] for name, place in places[number].items()}
-            run.error = next((result for result in shared.values() if isinstance(result, Exception)), None)
+            run.error = next((result for result in shared.values() if isinstance(result, Exception)), run.error)
             if run.error is None:
                 members[number] = (cloudpickle.dumps(run.experiment), shared)
 

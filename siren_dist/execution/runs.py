@@ -56,6 +56,10 @@ class Run:
     def __init__(self, config: Config, label: str = "") -> None:
         self.config, self.label = config, label
         self.experiment = build_experiment(config)
+        # A queue must not delay an error, and a sweep leaves out the jobs that have one.
+        self.checked = bool(label) or config.cluster.kind != "local" or config.cluster.dry_run
+        if self.checked:
+            self.experiment.check()
         self.identity = identity(config, self.experiment.fingerprint())
         self._is_named = config.store is not None
         self._move_to(Path(config.store or RESULTS / self._default_name(off_default(self.identity))).resolve())

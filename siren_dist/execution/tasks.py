@@ -61,6 +61,11 @@ def check_worker(version: str, lock: Path) -> None:
 
 
 @one_thread()
+def check_experiment(experiment: bytes) -> None:
+    pickle.loads(experiment).check()
+
+
+@one_thread()
 def run_job(job: bytes) -> bytes:
     """The result stays pickled, since the driver only passes it on."""
     loaded: Job = pickle.loads(job)

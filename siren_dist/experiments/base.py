@@ -1,6 +1,7 @@
 """What the driver needs of an experiment: independent rows, and the work that they share.
 
     driver:   Experiment(config)                   checks the input, before any work or any store
+    either:   check()                              the rest of the checks
     workers:  shared = {name: job()}               once a sweep for equal jobs
               static(shared)                       once a store
               common(row, shared)                  once a sweep for equal `common_key`
@@ -50,6 +51,10 @@ class Experiment(ABC):
 
     def __init__(self, config: Config) -> None:
         self.config = config
+
+    def check(self) -> None:
+        """The checks that need compiled code. A local worker has that at hand sooner than the driver."""
+        return None
 
     @property
     def rows(self) -> int:

@@ -51,15 +51,18 @@ class Bias(FitExperiment):
         asked = objects.build_approximant(config)
         self.stored_samples = min(config.stored_samples, asked.samples)
         self.approximant = replace(asked, samples=max(self.engine.samples_needed(asked.samples), self.stored_samples))
-
-        from siren_dist.simulation.catalog import check_yield
-
-        check_yield(self.universe(self.typical_truth()))
+        if self.follows_the_clock:  # what follows divides by the yield
+            self.check()
         self._last_rates: tuple[Mapping[str, float], dict[str, float]] = {}, {}
         self._summed: Selection | None = None  # on each worker, once
         self.dark = DarkPlan(config.mergers)
         if config.mergers != "bright":
             self.dark = plan_dark(config, self.network, self.approximant, *self.expected_dark())
+
+    def check(self) -> None:
+        from siren_dist.simulation.catalog import check_yield
+
+        check_yield(self.universe(self.typical_truth()))
 
     def check_truth(self) -> list[str]:
         for name in self.config.truth:

@@ -42,7 +42,7 @@ class ModelTables(NamedTuple):
     """The last axis is the point, except in `mix`."""
 
     kind: int
-    distance: Array  # (x) ln(d_L / z), with any K-correction; this and the next two in single precision
+    distance: Array  # (x) ln(d_L / z), with any K-correction; this and the next three in single precision
     ratio: Array  # (x) ln of the wave's distance over that
     density: Array  # (x) ln(p(z) / z^2)
     edge: Array  # (sqrt depth) the jet's edge
@@ -99,7 +99,7 @@ def tabulate_models(model: Hypermodel, p: Values, n: int) -> ModelTables:
     per_redshift = matrix @ hubble
     # The density goes as the distance squared, so d_L / z gives p(z) / z^2.
     density = population.log_redshift_density(z, per_redshift, single, hubble=hubble)
-    edge, mix, depth, depth_std = np.zeros((1, n)), np.zeros((n, 1), np.float32), 0.0, 0.0
+    edge, mix, depth, depth_std = np.zeros((1, n), np.float32), np.zeros((n, 1), np.float32), 0.0, 0.0
     heavy_tail = False
     match cones := model.em.cones(p):
         case FluxCones() if not model.em.burst_channel:  # its angles are left to `KilonovaTables`
@@ -107,7 +107,7 @@ def tabulate_models(model: Hypermodel, p: Values, n: int) -> ModelTables:
         case FluxCones():
             kind, depth = SCATTERED_CONES if cones.scatter else ONE_CONE, cones.depth(1.0)
             depths = np.maximum(ROOT_STEP * np.arange(N_ROOT)[:, None], 1e-15) ** 2
-            edge = each(np.minimum(cones.edge(depths), np.pi), N_ROOT)
+            edge = np.minimum(cones.edge(depths), np.pi, out=np.empty((N_ROOT, n), np.float32))
             depth_std, heavy_tail = cones.depth_std if cones.scatter else 0.0, cones.heavy_tail
         case AngleCones(everywhere=True):
             kind = ALL_ANGLES

@@ -2,56 +2,73 @@
 
     python -m tests.benchmarks.release
 
-Both versions compile first. A realization is CPU time in one process. Start-up and shut-down is the wall time of a run
-of one realization on one worker, less that realization. It exits with 1 unless both are twice as fast.
+Both versions compile first, and then take turns, so that both meet the same state of the machine. A realization is CPU
+time in one process. Start-up and shut-down is the median wall time of a run of two realizations on two workers, less
+one realization. It exits with 1 unless both are twice as fast.
 """
 
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
+from contextlib import ExitStack
+
+import numpy as np
 
 from tests.benchmarks.scaling import verdict
 from tests.commands import ROOT, environment
 
 RELEASE = "cbfc75e"
-REALIZATION = """
-from tests.benchmarks import study_rows
-study_rows.default_fisher_seconds = lambda: 1  # its peer is not needed
-print(study_rows.realization_row(12)["ours"])
+REALIZATIONS, RUNS = 16, 5
+TIMER = """
+import sys, time
+from tests.benchmarks.study_rows import Bias, load_config, selection_of
+
+study, shared = Bias(load_config()), {"selection": selection_of("lvki")}
+for row in map(int, sys.stdin):
+    start = time.process_time()
+    status = study.compute(row, shared, study.common(row, shared))["summary"]["status"][1]
+    assert (status == "ok").all(), status
+    print(time.process_time() - start, flush=True)
 """
 
 
-def seconds(source, folder):
-    """Of a realization, and of all the rest of a run."""
+def options(source):
     settings = environment(OMP_NUM_THREADS=1, OPENBLAS_NUM_THREADS=1) | {"PYTHONPATH": str(source)}
-    options, runs = {"cwd": source, "env": settings, "check": True, "capture_output": True}, []
-    realization = float(subprocess.run([sys.executable, "-c", REALIZATION], **options).stdout)
-    for attempt in range(3):
-        words, start = ("realizations=1", "cluster.workers=1", "report=false"), time.monotonic()
-        subprocess.run(
-            [sys.executable, "-m", "siren_dist", *words, f"store={folder}/{source.name}{attempt}.zarr"], **options
-        )
-        runs.append(time.monotonic() - start)
-    return realization, min(runs) - realization
+    return {"cwd": source, "env": settings, "stdout": subprocess.PIPE, "text": True}
+
+
+def realization_seconds(sources):
+    """The lesser of two passes over each realization, since the first may compile."""
+
+    def timed(timer, row):
+        print(row, file=timer.stdin, flush=True)
+        return float(timer.stdout.readline())
+
+    with ExitStack() as stack:
+        command = [sys.executable, "-c", TIMER]
+        timers = [stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, **options(x))) for x in sources]
+        passes = [[[timed(timer, row) for timer in timers] for row in range(REALIZATIONS)] for _ in range(2)]
+    return np.min(passes, axis=0).mean(axis=0)
+
+
+def run_seconds(source):
+    with tempfile.TemporaryDirectory() as folder:
+        words, start = ("realizations=2", "cluster.workers=2", "report=false", f"store={folder}/a.zarr"), time.monotonic()
+        subprocess.run([sys.executable, "-m", "siren_dist", *words], check=True, **options(source))
+        return time.monotonic() - start
 
 
 def main():
-    with tempfile.TemporaryDirectory() as folder:
-        (released := Path(folder, "released")).mkdir()
-        subprocess.run(
-            ["tar", "-x", "-C", released],
-            input=subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT),
-            check=True,
-        )
-        pairs = zip(
-            ("a realization", "start-up and shut-down"), seconds(released, folder), seconds(ROOT, folder), strict=True
-        )
-        results = [
-            verdict(f"{work}: {then:.2f} s then, {now:.2f} s now, {then / now:.2f} times", then > 2 * now)
-            for work, then, now in pairs
-        ]
+    with tempfile.TemporaryDirectory() as released:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
+        realization = realization_seconds([released, ROOT])
+        run = np.median([[run_seconds(released), run_seconds(ROOT)] for _ in range(RUNS)], axis=0)
+    results = [
+        verdict(f"{work}: {then:.2f} s then, {now:.2f} s now, {then / now:.2f} times", then > 2 * now)
+        for work, (then, now) in {"a realization": realization, "start-up and shut-down": run - realization}.items()
+    ]
     raise SystemExit(not all(results))
 
 

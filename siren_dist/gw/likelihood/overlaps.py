@@ -35,24 +35,43 @@ class Bands(NamedTuple):
 
 def summarize(frame: Frame, pairs: Array, shape: Array, power: Array, count: int) -> Bands:
     """`pairs` is g_a . g_b; `shape` is the best template's amplitude, and `power` its SNR^2, in each bin."""
+    expansion = frame.expansion
+    bases = np.ascontiguousarray(expansion.amplitude_basis), np.ascontiguousarray(expansion.phase_basis)
+    filtered = (frame.response * frame.data).sum(axis=1)
+    return Bands(*_summarize(filtered, pairs, shape, power + 1e-30 * power.max(), *bases, count))
 
-    def banded(values: Array) -> Array:
-        return values.reshape(*values.shape[:-1], count, -1)
 
-    def projected(basis: Array, weight: Array) -> Array:
-        return np.einsum("jbk,bk->bj", banded(basis), weight, order="C")
-
-    share = banded(power + 1e-30 * power.max())
-    share /= share.sum(axis=1, keepdims=True)
-    xi = np.arange(share.shape[1]) - (share @ np.arange(share.shape[1]))[:, None]
-    xi /= np.sqrt((share * xi**2).sum(axis=1, keepdims=True) + 1e-20)
-    filtered = (frame.response * frame.data).sum(axis=1) * shape
-    x = np.array([filtered[0].real, filtered[0].imag, filtered[1].real, filtered[1].imag])
-    series = np.hstack([projected(np.vstack([x, pairs * shape**2]), np.ones_like(xi)), projected(x, xi)])
-    amplitude = projected(frame.expansion.amplitude_basis, share * banded(shape / (shape**2 + 1e-30)))
-    phase = frame.expansion.phase_basis
-    tilt = projected(phase, share * xi) if share.shape[1] > 1 else np.zeros((count, 0))
-    return Bands(series, amplitude, projected(phase, share), tilt)
+@kernel
+def _summarize(
+    filtered: np.ndarray, pairs: Array, shape: Array, power: Array, amplitudes: Array, phases: Array, count: int
+) -> tuple[Array, Array, Array, Array]:
+    """`filtered` is g_a . D in each bin, and `amplitudes` and `phases` are the waveform's bases."""
+    width = len(shape) // count
+    series, amplitude = np.zeros((count, 11)), np.zeros((count, len(amplitudes)))
+    mean, tilt = np.zeros((count, len(phases))), np.zeros((count, len(phases) if width > 1 else 0))
+    for band in range(count):
+        first, total, centre, variance = band * width, 0.0, 0.0, 0.0
+        for k in range(width):
+            total, centre = total + power[first + k], centre + k * power[first + k]
+        for k in range(width):
+            variance += power[first + k] / total * (k - centre / total) ** 2
+        for k in range(first, first + width):
+            share, xi = power[k] / total, (k - first - centre / total) / np.sqrt(variance + 1e-20)
+            for a in range(2):
+                x = filtered[a, k] * shape[k]
+                series[band, 2 * a] += x.real
+                series[band, 2 * a + 1] += x.imag
+                series[band, 7 + 2 * a] += xi * x.real
+                series[band, 8 + 2 * a] += xi * x.imag
+            for a in range(3):
+                series[band, 4 + a] += pairs[a, k] * shape[k] ** 2
+            for j in range(len(amplitudes)):
+                amplitude[band, j] += amplitudes[j, k] * share * shape[k] / (shape[k] ** 2 + 1e-30)
+            for j in range(len(phases)):
+                mean[band, j] += phases[j, k] * share
+            for j in range(tilt.shape[1]):
+                tilt[band, j] += phases[j, k] * share * xi
+    return series, amplitude, mean, tilt
 
 
 @kernel

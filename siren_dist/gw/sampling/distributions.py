@@ -6,7 +6,7 @@ from siren_dist.constants import Array
 from siren_dist.numerics.accelerate import inline_kernel, kernel
 from siren_dist.numerics.vector_math import exp, log
 
-_PARTS = 128
+_PARTS = 256
 
 
 @kernel
@@ -62,11 +62,12 @@ def draw_tabulated(
             cdf[each, k + 1] = cdf[each, k] + 0.5 * (density[each, k] + density[each, k + 1]) * (
                 nodes[k + 1] - nodes[k]
             )
-    first = np.zeros((rows + 1, _PARTS + 1), np.uint64)  # where each part of the probability starts
+    parts = min(max(len(uniform) // rows // 2, 4), _PARTS)
+    first = np.zeros((rows + 1, parts + 1), np.uint64)  # where each part of the probability starts
     for each in range(rows):
         k = 0
-        for slot in range(_PARTS + 1):
-            while k < count - 2 and cdf[each, k + 1] <= slot / _PARTS:
+        for slot in range(parts + 1):
+            while k < count - 2 and cdf[each, k + 1] <= slot / parts:
                 k += 1
             first[each, slot] = k
 
@@ -74,7 +75,7 @@ def draw_tabulated(
     value, pdf, place, rest, rise, width = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     one, last = np.uint64(1), np.uint64(count - 2)  # unsigned indices spare the test for a negative one
     for i in range(n):
-        r, u, part = np.uint64(row[i]), uniform[i], np.uint64(uniform[i] * _PARTS)
+        r, u, part = np.uint64(row[i]), uniform[i], np.uint64(uniform[i] * parts)
         mix = row[i] - r
         j = min(first[r, part], first[r + np.uint64(mix > 0), part])
         while j < last and cdf[r, j + one] + mix * (cdf[r + one, j + one] - cdf[r, j + one]) <= u:

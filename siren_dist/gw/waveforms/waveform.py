@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from siren_dist.constants import Array, InputError
-from siren_dist.gw.waveforms import taylorf2
 
 # "asymmetry" is (m1 - m2) / (m1 + m2). The time is counted from the true merger.
 ROWS = ("log_chirp_mass", "asymmetry", "chi_1", "chi_2", "lambda_1", "lambda_2", "geocent_time")
@@ -34,6 +33,12 @@ _REFUSED = {
 }
 _NODES = 64  # frequencies at which a gwfast model is evaluated for each sample
 _BATCH = 64  # JAX compiles anew for each shape, so it always gets this many sources and _NODES frequencies
+
+
+@functools.cache
+def _taylorf2() -> Any:
+    """That module loads Numba, which a driver that only names a waveform does not need."""
+    return importlib.import_module("siren_dist.gw.waveforms.taylorf2")
 
 
 def to_points(sources: Mapping[str, Any]) -> Array:
@@ -78,16 +83,16 @@ class TaylorF2:
     name: str = "taylorf2"
 
     def cutoff(self, points: Array) -> Array:
-        return taylorf2.ISCO_HZ / total_mass(points)
+        return _taylorf2().ISCO_HZ / total_mass(points)
 
     def expansion(self, frequency: Array, point: Array, reference_frequency: float) -> Expansion:
         """Exact everywhere. The phase is that at coalescence, whatever the reference frequency."""
-        bases = np.ones((1, len(frequency))), taylorf2.basis(frequency)
-        return Expansion(*bases, self._coefficients, np.zeros(taylorf2.TERMS)).about(point)
+        bases = np.ones((1, len(frequency))), _taylorf2().basis(frequency)
+        return Expansion(*bases, self._coefficients, np.zeros(len(bases[1]))).about(point)
 
     @staticmethod
     def _coefficients(points: Array, origin: Array) -> tuple[Array, Array]:
-        return np.exp(5 / 6 * points[:1]), taylorf2.coefficients(points, origin)
+        return np.exp(5 / 6 * points[:1]), _taylorf2().coefficients(points, origin)
 
 
 @dataclass(frozen=True)
@@ -105,7 +110,7 @@ class GwfastWaveform:
         grids = np.pad(frequency, (0, -len(frequency) % _NODES), mode="edge").reshape(-1, _NODES, 1)
         parts = [_in_batches(functools.partial(function, grid), points) for grid in grids]
         amplitude, phase = np.concatenate(parts, axis=2)[..., : len(frequency)]
-        return amplitude * frequency ** (7 / 6) / taylorf2.AMPLITUDE, phase
+        return amplitude * frequency ** (7 / 6) / _taylorf2().AMPLITUDE, phase
 
     def expansion(self, frequency: Array, point: Array, reference_frequency: float) -> Expansion:
         """The differences from `point` are smooth, so they are interpolated between a few frequencies."""

@@ -30,6 +30,7 @@ from siren_dist.numerics.vector_math import exp, log
 _DEPTH = 16.0  # the table ends where ln L has fallen by this much
 _MAX_NODES = 768
 _MASS_NODES = 32
+_MASS_EDGES = (np.arange(1, _MASS_NODES) / _MASS_NODES) ** 1.5  # the share of the samples below each
 MASS_OFFSETS = np.arange(-6.0, 7.0)  # (mean of the law - the event's mass) / width of the law
 LOG_WIDTH_STEP = 0.115
 N_WIDTHS = 44
@@ -134,6 +135,18 @@ def _sharpness(log_marginal: Callable[[Array, Array], Array], log_distance: Arra
     return max(widths.min(), (grid[1] - grid[0]) / 4)
 
 
+@kernel
+def _fold(both: Array, floor: float) -> Array:
+    """ln of the mean of L over the two halves of the columns."""
+    columns = both.shape[1] // 2
+    values = np.empty((len(both), columns))
+    for i in range(len(both)):
+        for j in range(columns):
+            north, south = max(both[i, j], floor), max(both[i, columns + j], floor)
+            values[i, j] = max(north, south) + log((1 + exp(-abs(north - south))) / 2)
+    return values
+
+
 def _folded_likelihood(siren: Siren, sharpness: float, margin: float) -> tuple[Array, Array, Array]:
     """ln(distance), sqrt(1 - cos) and ln L averaged over the two hemispheres, on a grid that holds it all."""
     assert siren.log_marginal is not None
@@ -152,9 +165,7 @@ def _folded_likelihood(siren: Siren, sharpness: float, margin: float) -> tuple[A
         both = siren.log_marginal(np.exp(grid), np.concatenate([1 - root**2, root**2 - 1]))
         if not np.isfinite(both.max()):
             raise InputError("An event's likelihood is not finite on its own samples' range: check the samples.")
-        both = np.maximum(both, both.max() - 600)
-        north, south = both[:, :columns], both[:, columns:]
-        values = np.maximum(north, south) + np.log((1 + np.exp(-np.abs(north - south))) / 2)
+        values = _fold(np.ascontiguousarray(both, float), float(both.max()) - 600)
         cut, span = values.max() - _DEPTH, high - low
         nearer, farther = values[0].max() > cut, values[-1].max() > cut and high < ceiling
         wider = top < 1 and values[:, -1].max() > cut
@@ -164,15 +175,26 @@ def _folded_likelihood(siren: Siren, sharpness: float, margin: float) -> tuple[A
     return grid, root, values
 
 
-def _mass_nodes(mass_1: Array, mass_2: Array, weights: Array) -> Array:
-    """The mass samples in bins of their difference, finest near equal masses, where a narrow law looks."""
-    mean, half = (mass_1 + mass_2) / 2, np.abs(mass_1 - mass_2) / 2
-    order = ascending(half)
-    below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    bins = np.minimum(_MASS_NODES * below ** (2 / 3), _MASS_NODES - 1).astype(int)
-    total, means, squares = (np.bincount(bins, (weights * each)[order]) for each in (1.0, mean, half**2))
-    means, half = means[total > 0] / total[total > 0], np.sqrt(squares[total > 0] / total[total > 0])
-    return np.array([means + half, means - half, total[total > 0] / total.sum()])
+@kernel
+def _mass_nodes(mass_1: Array, mass_2: Array, weights: Array, order: np.ndarray) -> Array:
+    """The mass samples in bins of their difference, finest near equal masses, where a narrow law looks.
+
+    `order` sorts them by that difference.
+    """
+    sums, total, below, own = np.zeros((3, _MASS_NODES)), weights.sum(), 0.0, 0
+    for i in order:
+        while own < _MASS_NODES - 1 and below + weights[i] / 2 >= total * _MASS_EDGES[own]:
+            own += 1
+        below += weights[i]
+        sums[0, own] += weights[i]
+        sums[1, own] += weights[i] * (mass_1[i] + mass_2[i]) / 2
+        sums[2, own] += weights[i] * ((mass_1[i] - mass_2[i]) / 2) ** 2
+    filled = np.nonzero(sums[0])[0]
+    nodes = np.empty((3, len(filled)))
+    for k, own in enumerate(filled):
+        mean, half = sums[1, own] / sums[0, own], np.sqrt(sums[2, own] / sums[0, own])
+        nodes[0, k], nodes[1, k], nodes[2, k] = mean + half, mean - half, sums[0, own] / total
+    return nodes
 
 
 @kernel
@@ -191,6 +213,21 @@ def _mass_table(nodes: Array, centre: float, log_width_low: float) -> Array:
     return table
 
 
+@kernel
+def _means_in_cones(values: Array, root: Array) -> Array:
+    """From ln L (angle, distance): the mean of L over root^2 up to each `root`, by Simpson's rule."""
+    middles, mean = _midpoints(values), np.empty(values.shape)
+    inside, last = np.zeros(values.shape[1]), np.zeros(values.shape[1])
+    for i in range(len(inside)):
+        mean[0, i] = exp(values[0, i])
+    for j in range(1, len(root)):
+        for i in range(len(inside)):
+            end = 2 * root[j] * exp(values[j, i])
+            inside[i] += (last[i] + 4 * (root[j] + root[j - 1]) * exp(middles[j - 1, i]) + end) * root[1] / 6
+            mean[j, i], last[i] = inside[i] / root[j] ** 2, end
+    return mean
+
+
 def _from_grid(grid: Grid, lensing: float) -> dict[str, Any]:
     """The fields of an `EventTable` that follow from its grid."""
     log_distance, root, values = grid[:3]
@@ -198,19 +235,14 @@ def _from_grid(grid: Grid, lensing: float) -> dict[str, Any]:
         stretch = np.exp(log_distance[:, None]) / grid.angle_distance if np.isfinite(grid.angle_distance) else 1.0
         values = values - ((stretch * angle_of(root**2) - grid.angle * DEGREE) / (grid.angle_error * DEGREE)) ** 2 / 2
     log_scale = values.max()
-    values = np.maximum(values - log_scale, -600.0)
-    # Simpson's rule for the integral of L d(root^2).
-    ends = np.exp(values) * 2 * root
-    middles = np.exp(_midpoints(values.T.copy()).T) * (root[1:] + root[:-1])
-    inside = np.cumsum(ends[:, 1:] + 4 * middles + ends[:, :-1], axis=1) * root[1] / 6
-    mean = np.hstack([np.exp(values[:, :1]), inside / root[1:] ** 2])
+    mean = _means_in_cones(np.maximum(values.T - log_scale, -600.0, order="C"), root).T
     if lensing > 0:
         index = np.arange(len(log_distance))
         blur = ive(index, (lensing / (log_distance[1] - log_distance[0])) ** 2)  # a grid's Gaussian, of exact variance
         mean = np.where(blur > 1e-20, blur, 0.0)[np.abs(index - index[:, None])] @ mean
     log_mean = np.empty((2 * len(log_distance) - 1, len(root)), np.float32)
-    coarse = np.log(mean)
-    log_mean[::2], log_mean[1::2] = coarse, _midpoints(np.ascontiguousarray(coarse))
+    coarse = np.log(mean, order="C")
+    log_mean[::2], log_mean[1::2] = coarse, _midpoints(coarse)
     sharpness = float(np.hypot(grid.sharpness, lensing))
     return {"log_mean": log_mean, "log_scale": log_scale, "sharpness": sharpness, "grid": grid, "lensing": lensing}
 
@@ -227,7 +259,8 @@ def tabulate_event(siren: Siren, measurement: Measurement) -> EventTable:
     log_distance, root, values = _folded_likelihood(siren, sharpness, 4 * lensing)
     angle = siren.viewing_angle, siren.viewing_angle_error, siren.viewing_angle_distance
     weights = np.ones(len(samples["mass_1"])) if siren.weights is None else siren.weights
-    nodes = _mass_nodes(samples["mass_1"], samples["mass_2"], weights)
+    mass_1, mass_2, weights = (np.array(each, float) for each in (samples["mass_1"], samples["mass_2"], weights))
+    nodes = _mass_nodes(mass_1, mass_2, weights, ascending(np.abs(mass_1 - mass_2)))
     centre, log_width_low = nodes[:2, 0].mean(), np.log(POPULATION["mass_std"].lower * (1 + redshift)) - 0.15
     return EventTable(
         redshift=siren.redshift,
@@ -240,6 +273,6 @@ def tabulate_event(siren: Siren, measurement: Measurement) -> EventTable:
         log_width_low=log_width_low,
         log_mass=_mass_table(nodes, centre, log_width_low),
         sighting=siren.sighting,
-        mass_samples=(samples["mass_1"], samples["mass_2"], weights),
+        mass_samples=(mass_1, mass_2, weights),
         **_from_grid(Grid(log_distance, root, values, sharpness, *angle), lensing),
     )

@@ -70,7 +70,7 @@ def _fixed_nodes(z: float, std: float, sharpness: float, mass_spread: float) -> 
         if ratio < limit:
             return np.array([z + std * offsets, weights / weights.sum() * np.exp(offsets**2 / 2)])
     step = 1.2 / np.hypot(1, ratio)
-    offsets = np.arange(-(4.8 // step), 4.8 // step + 1) * step if ratio < 3 else np.zeros(0)
+    offsets = np.arange(-(4.8 // step), 4.8 // step + 1) * step if ratio < 5 else np.zeros(0)
     return np.array([z + std * offsets, np.full(len(offsets), step / np.sqrt(2 * np.pi))])
 
 

@@ -17,6 +17,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import CubicSpline
 
 from siren_dist.constants import Array
@@ -48,13 +49,14 @@ def _gauss_legendre(count: int) -> Array:
 def _shifted_sum(table: Array, shifts: Array, weights: Array) -> Array:
     """The weighted sum of copies of a table, each read this many rows further on by cubic interpolation."""
     n, left = len(table), np.floor(shifts).astype(int)
-    t, rows, taps = shifts - left, np.arange(n)[:, None], np.zeros(2 * n + 1)
+    t, taps = shifts - left, np.zeros(2 * n + 1)
     cubic = -t * (t - 1) * (t - 2) / 6, (t * t - 1) * (t - 2) / 2, -t * (t + 1) * (t - 2) / 2, t * (t * t - 1) / 6
     for offset, share in enumerate(cubic, start=-1):
         taps += np.bincount(np.clip(left + offset, -n, n) + n, weights * share, len(taps))
-    used, matrix = np.flatnonzero(taps), np.zeros((n, 3 * n))
-    matrix[rows, rows + used] = taps[used]
-    return matrix @ table[np.clip(np.arange(-n, 2 * n), 0, n - 1)]
+    # Row i of the sum takes taps[n + j - i] of row j. The first and the last row stand for all those beyond them.
+    matrix = sliding_window_view(taps, n)[n:0:-1].copy()
+    matrix[:, 0], matrix[:, -1] = np.cumsum(taps)[n:0:-1], np.cumsum(taps[::-1])[1 : n + 1]
+    return matrix @ table
 
 
 class Selection(ABC):

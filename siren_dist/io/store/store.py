@@ -257,9 +257,11 @@ class Store:
                 if (coordinate := f"{group}/{dimension}") not in nodes:
                     nodes[coordinate] = self._coordinate(coordinate, dimension)
 
-        for name, node in nodes.items():
-            if name != SPARE and self._published.get(name) is not node and self._published.get(name) != node:
-                write_node(layout.path / name, node)
+        known = self._published
+        fresh = [name for name, node in nodes.items() if name != SPARE and known.get(name) is not node]
+        with ThreadPoolExecutor(8) as pool:  # each waits for the disk
+            changed = (name for name in fresh if known.get(name) != nodes[name])
+            list(pool.map(lambda name: write_node(layout.path / name, nodes[name]), changed))
         self._published = nodes
         saved = {"rows": self.rows, "block": layout.block, "labels": layout.labels, "columns": layout.columns}
         saved |= {"static": [name for name in self.static if "/" not in name], "static_nodes": list(self.static)}
