@@ -250,21 +250,32 @@ def _add_node(
 @lean_kernel
 def _on_fixed_nodes(event: Event, at: Batch, first: int, count: int, out: Array) -> None:
     """Put ln L_i in `out`, for `count` points from `first` on, by the event's own rule in redshift."""
-    kind, logs, sums = at[2].kind, lanes(), lanes()
+    mass_factor, mass_curve, tables, log_std = at
+    logs, sums, rows, roots, log_terms, factors = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
     for i in range(count):
         logs[i], sums[i] = NOTHING, 0.0
     for j in range(event.nodes.shape[1]):
         z, weight = with_logs(event.nodes[0, j]), event.nodes[1, j]
-        # With its kind a constant, a loop has no branch, and runs over several points at once.
-        if kind == ALL_ANGLES:
-            for i in range(count):
-                logs[i], sums[i] = _add_node(ALL_ANGLES, event, at, first + i, z, weight, (logs[i], sums[i]))
-        elif kind == ONE_CONE:
-            for i in range(count):
-                logs[i], sums[i] = _add_node(ONE_CONE, event, at, first + i, z, weight, (logs[i], sums[i]))
-        else:
+        if tables.kind == FIXED_CONES:
             for i in range(count):
                 logs[i], sums[i] = _add_node(FIXED_CONES, event, at, first + i, z, weight, (logs[i], sums[i]))
+            continue
+        # Short loops with no branch run over several points at once, and their look-ups overlap.
+        for i in range(count):
+            row, t, roots[i], log_term = locate(event, tables, first + i, z, log_std[first + i], mass_curve)
+            rows[i], log_terms[i] = row + t, log_term + redshift_weight(event, mass_factor, first + i, z[0])
+        if tables.kind == ONE_CONE:
+            for i in range(count):
+                roots[i] = model_tables.cone_at_depth(tables, first + i, tables.depth[first + i] - 2 * roots[i])
+            for i in range(count):
+                row, start = cell(rows[i], event.log_mean.shape[0] - 1)
+                rows[i], factors[i] = in_cone(event, row, rows[i] - start, roots[i])
+        else:
+            for i in range(count):
+                row, start = cell(rows[i], event.log_mean.shape[0] - 1)
+                rows[i], factors[i] = in_cone(event, row, rows[i] - start, 1.0)
+        for i in range(count):
+            logs[i], sums[i] = add_term((logs[i], sums[i]), log_terms[i] + rows[i], weight, factors[i])
     for i in range(count):
         out[i] = logs[i] + log(sums[i]) if sums[i] > 0 else -np.inf
 

@@ -32,6 +32,24 @@ def squared_distances(points: Array, means: Array, inverses: Array) -> Array:
 
 
 @kernel
+def spread_out(standard: Array, scales: Array, counts: np.ndarray, means: Array, factors: Array) -> Array:
+    """mean + scale factor . standard, where the components take runs of the points of these lengths."""
+    points, start = np.zeros(standard.shape), 0
+    for k in range(len(counts)):
+        end = start + counts[k]
+        for i in range(len(standard)):
+            row, own = points[i, start:end], scales[start:end]
+            for j in range(i + 1):
+                factor, given = factors[k, i, j], standard[j, start:end]
+                for m in range(len(row)):
+                    row[m] += factor * given[m]
+            for m in range(len(row)):
+                row[m] = means[k, i] + own[m] * row[m]
+        start = end
+    return points
+
+
+@kernel
 def log_student(squares: Array, log_heights: Array, degrees: float, dimension: int) -> Array:
     """ln of each component's part of the density, from its squared distances."""
     terms = np.empty_like(squares)

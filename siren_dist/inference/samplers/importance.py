@@ -21,7 +21,8 @@ from siren_dist.inference.samplers.proposal import Proposal, effective_size
 from siren_dist.inference.samplers.sample import Parts, Sample, Target, log_prior
 
 _GROWTH = 3.0  # the most that N grows by at one stage
-_GOOD_EFFICIENCY = 0.25  # effective points for each one drawn, above which a proposal is not fitted again
+_GOOD_EFFICIENCY = 0.45  # effective points for each one drawn, above which a proposal is not fitted again
+_FAIR_EFFICIENCY = 0.25  # the same for a stage that only leads to the next
 _LEAST_EFFICIENCY = 0.1  # below which a proposal has missed too much to be trusted, and chains take over
 _ROUGH_DRAWS = 4000  # beyond which chains are the cheaper way through a stage that only leads to the next
 _PRIOR_BUDGET = 60  # draws from the prior for each one that is wanted inside the likelihood's walls
@@ -60,7 +61,7 @@ class SequentialRun:
             n = len(sample.points)
             if now < _LEAST_EFFICIENCY * n or (rough and n * size > _ROUGH_DRAWS * now):
                 break
-            sample += target.evaluate(*proposal.draw(int(min(1.05 * n * (size / now - 1) + 50, 4 * n)), self.rng))
+            sample += target.evaluate(*proposal.draw(int(min(1.02 * n * (size / now - 1) + 50, 4 * n)), self.rng))
         return sample
 
     @staticmethod
@@ -77,7 +78,7 @@ class SequentialRun:
             sample = target.evaluate(*proposal.draw(4 * self.enough, self.rng))
             for multiple in (1.5, 3, 6):
                 efficiency = self._size(sample, power, rough) / len(sample.points)
-                if efficiency > _GOOD_EFFICIENCY or multiple * self.enough > wanted / 2:
+                if efficiency > (_FAIR_EFFICIENCY if rough else _GOOD_EFFICIENCY) or multiple * self.enough > wanted / 2:
                     break
                 sample = self._fill(target, proposal, sample, multiple * self.enough, True)
                 if self._size(sample, power, True) < self.enough:
@@ -85,7 +86,7 @@ class SequentialRun:
                 proposal = Proposal.fit(sample.points, _trimmed(sample.weights(power)), self.rng)
                 sample = target.evaluate(*proposal.draw(4 * self.enough, self.rng))
             sample = self._fill(target, proposal, sample, wanted, rough)
-            least = max(wanted, guide.easy * _GOOD_EFFICIENCY * len(sample.points))
+            least = max(wanted, guide.easy * _FAIR_EFFICIENCY * len(sample.points))
             if self._size(sample, power, rough) >= least:
                 return sample
             if not guide.easy:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from siren_dist.constants import Array
-from siren_dist.inference.samplers.components import fit_gaussians, log_student, log_sum, squared_distances
+from siren_dist.inference.samplers.components import fit_gaussians, log_student, log_sum, spread_out, squared_distances
 from siren_dist.inference.samplers.shear import Shear
 from siren_dist.inference.samplers.warp import Warp
 from siren_dist.numerics.ordering import ascending
@@ -58,8 +58,9 @@ class Proposal:
 
     def uneven(self, even: Array) -> tuple[Array, Array]:
         """The inverse of `even`, with the same Jacobian: infinite outside the prior."""
-        points, log_shear = self.shear.bend(self.warp.undo(even))
-        return points, log_shear + self.warp.log_jacobian(even)
+        straight, log_warp = self.warp.undo(even)
+        points, log_shear = self.shear.bend(straight)
+        return points, log_shear + log_warp
 
     def log_components(self, even: Array) -> Array:
         """ln of each component's part (component, point) of the density in the mixture's own coordinates."""
@@ -72,10 +73,9 @@ class Proposal:
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Points, and ln of the density at each. It is infinite for one that stands in for a draw outside the prior."""
-        standard = rng.standard_normal((n, self.means.shape[1]))
-        standard *= np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (n, 1)))
-        parts = np.split(standard, np.cumsum(rng.multinomial(n, self.shares))[:-1])
-        even = np.vstack([self.means[k] + part @ self.factors[k].T for k, part in enumerate(parts)])
+        standard = rng.standard_normal((self.means.shape[1], n))
+        scales = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, n))
+        even = spread_out(standard, scales, rng.multinomial(n, self.shares), self.means, self.factors).T
         points, log_jacobian = self.uneven(even)
         return points, log_jacobian + log_sum(self.log_components(even))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from siren_dist.constants import Array
 from siren_dist.inference.samplers.proposal import effective_size
+from siren_dist.numerics.accelerate import kernel
 
 # (points, cuts) -> ln L (run, point) of each run of events between two cuts
 Parts = Callable[[Array, Sequence[int]], Array]
@@ -26,9 +27,22 @@ def sizes_of_means(values: Array, weights: Array) -> Array:
     overall = effective_size(weights)
     if overall < 10:
         return np.full(values.shape[1], overall)
-    shares = weights / weights.sum()
-    squares = (values - shares @ values) ** 2
-    return np.minimum(overall, (shares @ squares) / np.maximum(shares**2 @ squares, 1e-300))
+    return np.minimum(overall, _sizes(np.ascontiguousarray(values.T), weights / weights.sum()))
+
+
+@kernel
+def _sizes(columns: Array, shares: Array) -> Array:
+    sizes = np.empty(len(columns))
+    for k in range(len(columns)):
+        mean, variance, of_mean = 0.0, 0.0, 1e-300
+        for i in range(len(shares)):
+            mean += shares[i] * columns[k, i]
+        for i in range(len(shares)):
+            part = shares[i] * (columns[k, i] - mean) ** 2
+            variance += part
+            of_mean += shares[i] * part
+        sizes[k] = variance / of_mean
+    return sizes
 
 
 @dataclass(frozen=True)

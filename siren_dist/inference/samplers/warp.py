@@ -9,10 +9,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.numerics.accelerate import kernel
 from siren_dist.numerics.ordering import ascending
+from siren_dist.numerics.vector_math import exp, log
 
 _LOPSIDED = 0.6  # the least skewness that is worth a warp
 _PILE = (0.02, 0.1, 0.3)  # the quantiles, from the steep side, of its foot, centre and crest
+
+
+@kernel
+def _undo(warped: Array, centre: float, width: float, scale: float, log_jacobian: Array) -> Array:
+    values = np.empty(len(warped))
+    for i in range(len(warped)):
+        rise = exp(warped[i] / scale)
+        values[i] = centre + width * (rise - 1 / rise) / 2
+        log_jacobian[i] -= log(width * (rise + 1 / rise) / (2 * scale))
+    return values
 
 
 @dataclass(frozen=True)
@@ -28,14 +40,12 @@ class Warp:
         warped[:, self.columns] = self.scales * np.arcsinh(offsets / self.widths)
         return warped, np.log(self.scales / np.hypot(offsets, self.widths)).sum(axis=1)
 
-    def log_jacobian(self, warped: Array) -> Array:
-        """That of `even`, from the warped points."""
-        return np.log(self.scales / (self.widths * np.cosh(warped[:, self.columns] / self.scales))).sum(axis=1)
-
-    def undo(self, warped: Array) -> Array:
-        points = warped.copy()
-        points[:, self.columns] = self.centres + self.widths * np.sinh(warped[:, self.columns] / self.scales)
-        return points
+    def undo(self, warped: Array) -> tuple[Array, Array]:
+        """The inverse of `even`, with the same Jacobian."""
+        points, log_jacobian = warped.copy(order="K"), np.zeros(len(warped))
+        for column, *numbers in zip(self.columns, self.centres, self.widths, self.scales, strict=True):
+            points[:, column] = _undo(warped[:, column].copy(), *numbers, log_jacobian)
+        return points, log_jacobian
 
     @classmethod
     def fit(cls, points: Array, weights: Array) -> "Warp":

@@ -29,6 +29,7 @@ RANGE_NODES = 32  # of ln(range), in each cell of mass
 N_TOTALS, TOTAL_STEP = 801, 0.01  # source-frame total mass
 _Z = np.maximum(np.expm1(X_STEP * np.arange(N_X)), 1e-9)
 _LOG_Z = np.log(_Z)
+_STRIDE = 4  # rows, of the search for the horizon
 _SEGMENT = 0.04  # of ln z, over which an injection's redshift and density are interpolated
 
 _gaussian_exponent = lean_kernel(gaussian_exponent)
@@ -58,17 +59,27 @@ def _mass_cell(grid: DetectionGrid, log_mass: float) -> tuple[int, float, float]
 
 
 @lean_kernel
+def _beyond(grid: DetectionGrid, tables: ModelTables, k: int, log_mass: float, lens: float, row: int) -> float:
+    """ln of the wave's distance over the network's range, at one row of the tables."""
+    wave = tables.distance[row, k] + tables.ratio[row, k] + _LOG_Z[row] - lens * _Z[row]
+    return wave - _mass_cell(grid, log_mass + row * X_STEP)[2]
+
+
+@lean_kernel
 def _last_heard(grid: DetectionGrid, tables: ModelTables, k: int, log_mass: float, end: float, lens: float) -> float:
     """The ln(1+z) beyond which the network detects nothing. It is continuous in the hyperparameters."""
-    excess, last, rows = lanes(), -1, len(tables.distance)
-    for j in range(rows):
-        wave = tables.distance[j, k] + tables.ratio[j, k] + _LOG_Z[j] - lens * _Z[j]
-        excess[j] = wave - _mass_cell(grid, log_mass + j * X_STEP)[2] - end
-    for j in range(rows):
-        last = j if excess[j] < 0 else last
-    if last < 0 or last == rows - 1:
-        return max(last, 0) * X_STEP
-    return X_STEP * (last + (1 - exp(excess[last])) / (exp(excess[last + 1]) - exp(excess[last])))
+    row = len(tables.distance) - 1
+    if _beyond(grid, tables, k, log_mass, lens, row) < end:
+        return row * X_STEP
+    while row > _STRIDE and _beyond(grid, tables, k, log_mass, lens, row - _STRIDE) >= end:
+        row -= _STRIDE
+    outside = _beyond(grid, tables, k, log_mass, lens, row) - end
+    for last in range(row - 1, -1, -1):
+        inside = _beyond(grid, tables, k, log_mass, lens, last) - end
+        if inside < 0:
+            return X_STEP * (last + (1 - exp(inside)) / (exp(outside) - exp(inside)))
+        outside = inside
+    return 0.0
 
 
 @lean_kernel
@@ -103,16 +114,32 @@ def _place(grid: DetectionGrid, law: Law, x: float, wave: float) -> tuple[Place,
 
 
 @lean_kernel
-def _in_one_cone(kind: int, grid: DetectionGrid, tables: ModelTables, k: int, law: Law, lens: float, x: float) -> float:
-    """The integrand at x = ln(1+z), for a model with one cone or none."""
-    z = exp(x) - 1
-    light, wave, density = at_redshift(tables, k, x, log(z))
-    place, within = _place(grid, law, x, wave + lens * z)
-    if kind == model_tables.ALL_ANGLES:
-        detected = _blend(grid, place, N_CONES)
-    else:
-        detected = _in_cone(grid, place, model_tables.cone_at_depth(tables, k, tables.depth[k] - 2 * light))
-    return exp(density + x) * (detected if within else 0.0)
+def _in_one_cone(grid: DetectionGrid, tables: ModelTables, k: int, law: Law, lens: float, x: Array, rule: Array) -> float:
+    """The rule's sum over its nodes x = ln(1+z), for a model with one cone or none.
+
+    Arithmetic and look-ups have loops of their own, so that the arithmetic runs over several nodes at once.
+    """
+    z, light, wave, density, roots, count = lanes(), lanes(), lanes(), lanes(), lanes(), rule.shape[1]
+    for i in range(count):
+        z[i] = exp(x[i]) - 1
+    for i in range(count):
+        light[i] = log(z[i])
+    for i in range(count):
+        light[i], wave[i], density[i] = at_redshift(tables, k, x[i], light[i])
+    for i in range(count):
+        density[i] = rule[1, i] * exp(density[i] + x[i])
+    total = 0.0
+    if tables.kind == model_tables.ALL_ANGLES:
+        for i in range(count):
+            place, within = _place(grid, law, x[i], wave[i] + lens * z[i])
+            total += density[i] * _blend(grid, place, N_CONES) if within else 0.0
+        return total
+    for i in range(count):
+        roots[i] = model_tables.cone_at_depth(tables, k, tables.depth[k] - 2 * light[i])
+    for i in range(count):
+        place, within = _place(grid, law, x[i], wave[i] + lens * z[i])
+        total += density[i] * _in_cone(grid, place, roots[i]) if within else 0.0
+    return total
 
 
 @lean_kernel
@@ -205,19 +232,11 @@ def integrate_detection(
                     integrand = _in_many_cones(grid, tables, kilonova, k, law, lens, low + half * rule[0, i])
                     alpha[k] += weights[n, k] * half * rule[1, i] * integrand
                 continue
+            x = lanes()
+            for i in range(rule.shape[1]):
+                x[i] = low + half * rule[0, i]
             for m in range(lens.shape[1]):
-                total, bend = 0.0, lens[0, m]
-                # With its kind a constant, a loop has no branch, and runs over several nodes at once.
-                if tables.kind == model_tables.ALL_ANGLES:
-                    for i in range(rule.shape[1]):
-                        total += rule[1, i] * _in_one_cone(
-                            model_tables.ALL_ANGLES, grid, tables, k, law, bend, low + half * rule[0, i]
-                        )
-                else:
-                    for i in range(rule.shape[1]):
-                        total += rule[1, i] * _in_one_cone(
-                            model_tables.ONE_CONE, grid, tables, k, law, bend, low + half * rule[0, i]
-                        )
+                total = _in_one_cone(grid, tables, k, law, lens[0, m], x, rule)
                 alpha[k] += weights[n, k] * lens[1, m] * half * total
 
 

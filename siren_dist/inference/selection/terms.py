@@ -31,6 +31,7 @@ from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.masses import gaussian_exponent
 from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import corners
+from siren_dist.numerics.vector_math import LANES
 
 
 @functools.cache
@@ -43,6 +44,8 @@ def lens_nodes(measurement: Measurement) -> Array:
 @functools.cache
 def _gauss_legendre(count: int) -> Array:
     """Nodes and weights on (0, 2)."""
+    if count > LANES:
+        raise ValueError(f"The selection term takes at most {LANES} nodes in redshift.")
     return np.add(np.polynomial.legendre.leggauss(count), [[1], [0]])
 
 
