@@ -167,6 +167,11 @@ class Points:
         """The parabola of `mass_terms` where the EM model has no factor in mass."""
         return np.zeros((3, len(self)))
 
+    @functools.cached_property
+    def plain_batch(self) -> tuple[Array, None, ModelTables, Array]:
+        """What every event takes of the points, if masses are Gaussian and the EM model has no factor in them."""
+        return self.no_factor, None, self.tables, self.log_mass_std
+
     @property
     def burst_exposure(self) -> Array:
         return np.full(len(self), self.model.follow_up.burst_exposure(self.values), float)

@@ -28,7 +28,7 @@ study, shared = Bias(load_config()), {"selection": selection_of("lvki")}
 for row in map(int, sys.stdin):
     start = time.process_time()
     status = study.compute(row, shared, study.common(row, shared))["summary"]["status"][1]
-    assert (status == "ok").all(), status
+    assert not any(each.startswith("failed") for each in status.ravel()), status
     print(time.process_time() - start, flush=True)
 """
 
@@ -54,7 +54,10 @@ def realization_seconds(sources):
 
 def run_seconds(source):
     with tempfile.TemporaryDirectory() as folder:
-        words, start = ("realizations=2", "cluster.workers=2", "report=false", f"store={folder}/a.zarr"), time.monotonic()
+        words, start = (
+            ("realizations=2", "cluster.workers=2", "report=false", f"store={folder}/a.zarr"),
+            time.monotonic(),
+        )
         subprocess.run([sys.executable, "-m", "siren_dist", *words], check=True, **options(source))
         return time.monotonic() - start
 

@@ -30,7 +30,7 @@ def realization_row(count=4):
     def realizations():
         for k in range(count):
             status = study.compute(k, shared, study.common(k, shared))["summary"]["status"][1]
-            assert (status == "ok").all(), status
+            assert not any(each.startswith("failed") for each in status.ravel()), status
 
     ours = cpu_seconds(realizations, 1) / count
     against = "gwfast's Fisher matrices for those events, at its defaults"

@@ -20,6 +20,7 @@ from siren_dist.gw.detectors.antenna import patterns_along
 from siren_dist.gw.detectors.network import EARTH_RATE, Network, sidereal_angle, time_to_merger
 from siren_dist.gw.waveforms import taylorf2
 from siren_dist.gw.waveforms.waveform import Expansion, Waveform, to_points
+from siren_dist.numerics.accelerate import kernel
 
 BINS = 256
 
@@ -46,14 +47,33 @@ class Frame:
 
     def compressed(self) -> "Frame":
         """Two combinations of the instruments hold both polarizations; the others are only noise."""
-        first, second = self.response
-        along = first / (np.sqrt((first**2).sum(axis=0)) + 1e-150)
-        across = second - along * (along * second).sum(axis=0)
-        size = np.sqrt((across**2).sum(axis=0))
-        across *= (size > 1e-7 * np.abs(second).max(axis=0)) / (size + 1e-150)
-        axes = np.array([along, across])
-        response = np.ascontiguousarray(np.einsum("vik,aik->avk", axes, self.response))
-        return replace(self, response=response, data=(axes * self.data).sum(axis=1))
+        response, data = _compress(np.ascontiguousarray(self.response), np.ascontiguousarray(self.data))
+        return replace(self, response=response, data=data)
+
+
+@kernel
+def _compress(response: Array, data: np.ndarray) -> tuple[Array, np.ndarray]:
+    """In each bin, the parts along g_1, and along what is left of g_2: Gram-Schmidt over the instruments."""
+    instruments, bins = data.shape
+    new_response, new_data = np.zeros((2, 2, bins)), np.zeros((2, bins), np.complex128)
+    for k in range(bins):
+        square, product, largest, left = 0.0, 0.0, 0.0, 0.0
+        for i in range(instruments):
+            square += response[0, i, k] ** 2
+            product += response[0, i, k] * response[1, i, k]
+            largest = max(largest, abs(response[1, i, k]))
+        size = np.sqrt(square) + 1e-150
+        overlap, across_data = product / size, 0j
+        for i in range(instruments):
+            along = response[0, i, k] / size
+            across = response[1, i, k] - along * overlap
+            left += across * across
+            new_data[0, k] += along * data[i, k]
+            across_data += across * data[i, k]
+        new_response[0, 0, k], new_response[1, 0, k] = square / size, overlap
+        if np.sqrt(left) > 1e-7 * largest:
+            new_response[1, 1, k], new_data[1, k] = np.sqrt(left), across_data / np.sqrt(left)
+    return new_response, new_data
 
 
 def polarization(plus: Array | float, cross: Array | float, psi: Array | float) -> np.ndarray:

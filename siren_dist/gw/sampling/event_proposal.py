@@ -5,6 +5,7 @@ distribution given those before. The guesses are made at the likelihood's maximu
 """
 
 import functools
+import random
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from siren_dist.numerics.accelerate import inline_kernel, kernel
 from siren_dist.numerics.vector_math import log, sincos
 
 _BITS = 30
-_SHARED_SHIFT = 0.8  # over the SNR: the range of mean phase that one set of templates serves
+_SHARED_SHIFT = 1.0  # over the SNR: the range of mean phase that one set of templates serves
 _INCLINATIONS, _PSIS = np.linspace(0, np.pi, 129), np.linspace(0, np.pi, 97)
 
 
@@ -207,13 +208,14 @@ class EventProposal:
     def at_inclinations(self, nodes: Array, seed: int, count: int) -> list[Array]:
         """Log-weights, overlaps and norms, each (nodes, count), from the same quasi-random points at every node."""
         dimensions, log_weight = self.dimensions + (self.mixture is not None), np.zeros(count)
-        shift = np.random.default_rng(seed).integers(2**_BITS, size=(dimensions, 1))
+        bits = random.Random(seed)  # quicker to seed than NumPy's
+        shift = np.array([[bits.getrandbits(_BITS)] for _ in range(dimensions)])
         uniform = ((_sobol(dimensions, count) ^ shift) + 0.5) / 2**_BITS
         if self.mixture is not None:
             choice, uniform, rows = uniform[0], uniform[1:], self.cube_rows[1:] - 1
             uniform[rows], log_weight = self.mixture.without_first().draw(choice, uniform[rows])
         elif not self.free_psi:  # the first dimensions are the most even, so give them to what varies
-            uniform = np.roll(uniform, 1, axis=0)
+            uniform = uniform[np.arange(-1, dimensions - 1)]
         place = locate(nodes, self.inclinations)
         if self.free_psi and not self.likelihood.free_phase:  # each point needs a shift of its own
             draws = self.draw(np.repeat(nodes, count), np.repeat(place, count), np.tile(uniform, len(nodes)))

@@ -25,7 +25,8 @@ class NarrowTable:
         overlap += self.shift * norm
         gaussian, residual, effective = _tabulate(log_weight, overlap, norm, roots, bessel)
         height = residual[:, len(roots) // 2]
-        self.effective_points = np.average(effective, weights=np.exp(height - height.max()))
+        weights = np.exp(height - height.max())
+        self.effective_points = effective @ weights / weights.sum()
         table = np.hstack([gaussian, residual @ to_series])
         table[:, 4] -= table[:, 4].max()
         self.nodes, self.table, self.slopes = nodes, table, limited_slopes(nodes, table)

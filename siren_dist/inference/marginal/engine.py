@@ -18,13 +18,10 @@ from siren_dist.inference.samplers.importance import ImportanceSampler
 from siren_dist.inference.samplers.proposal import resample
 from siren_dist.inference.selection.terms import InjectionSelection, Selection
 from siren_dist.inference.summary import summarize
-from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.parameters import SCATTERS
 from siren_dist.status import Status
 
 __all__ = ["EventTable", "fit_marginal", "tabulate_event"]
-
-_FEW_EVENTS, _FEW_NODES = 100, 16
 
 
 def _result(
@@ -64,14 +61,10 @@ def _result(
     return Fit(Status.of_flags(flags), draws, summary, events)
 
 
-def _economical(
-    model: Hypermodel, tables: Sequence[EventTable], selections: Sequence[Selection], census: Census | None
-) -> Hypermodel:
-    """With tables that end where the events and the selection terms do, and as few nodes as N needs."""
+def _economical(model: Hypermodel, tables: Sequence[EventTable], selections: Sequence[Selection]) -> Hypermodel:
+    """With tables that end where the events and the selection terms do."""
     ends = [each.redshift + 8 * model.measurement.redshift_std(each.redshift, each.redshift_error) for each in tables]
-    model = replace(model, z_top=max(*ends, *(selection.reach(model) for selection in selections), 0.1))
-    few = len(tables) <= _FEW_EVENTS and model.z_top < Z_LIMIT and not census
-    return replace(model, selection_nodes=_FEW_NODES) if few else model
+    return replace(model, z_top=max(*ends, *(selection.reach(model) for selection in selections), 0.1))
 
 
 def fit_marginal(
@@ -92,7 +85,7 @@ def fit_marginal(
     if model.counts != (census is not None):
         raise ValueError("A model that counts mergers needs a census, and no other takes one.")
     tables = tables[: n_events[-1]]
-    model = model if census and census.dark else _economical(model, tables, selections, census)
+    model = model if census and census.dark else _economical(model, tables, selections)
     likelihood: Likelihood
     if census:
         likelihood = CensusLikelihood(tables, selections, model, n_events, census)

@@ -121,18 +121,33 @@ def _midpoints(values: Array) -> Array:
     return middle
 
 
+@kernel
+def _even(first: float, last: float, count: int) -> Array:
+    """NumPy's own takes ten times as long on grids this short."""
+    return np.linspace(first, last, count)
+
+
 def _sharpness(log_marginal: Callable[[Array, Array], Array], log_distance: Array, cos_iota: Array) -> float:
     """The narrowest width in ln(distance), over three of the samples' inclinations."""
-    pad = 0.1 * np.ptp(log_distance)
-    grid = np.linspace(log_distance.min() - pad, log_distance.max() + pad, 129)
-    probes = cos_iota[ascending(np.abs(cos_iota))[(len(cos_iota) * np.array([0.2, 0.5, 0.9])).astype(int)]]
-    if np.ptp(log_distance) < 0.2:  # a loud event's ridge is far thinner than it is long
-        grid = np.linspace(grid[0], grid[-1], 1025)
-    values = log_marginal(np.exp(grid), probes)
-    weights = np.exp(values - values.max(axis=0))
-    weights /= weights.sum(axis=0)
-    widths = np.sqrt((weights * (grid[:, None] - grid @ weights) ** 2).sum(axis=0))
-    return max(widths.min(), (grid[1] - grid[0]) / 4)
+    low, high = float(log_distance.min()), float(log_distance.max())
+    steps = 128 if high - low >= 0.2 else 1024  # a loud event's ridge is far thinner than it is long
+    step = 1.2 * (high - low) / steps
+    grid = low - 0.1 * (high - low) + step * np.arange(steps + 1)
+    probes = cos_iota[ascending(np.abs(cos_iota))[[int(len(cos_iota) * share) for share in (0.2, 0.5, 0.9)]]]
+    return step * max(_narrowest(np.array(log_marginal(np.exp(grid), probes).T, float, order="C")), 0.25)
+
+
+@kernel
+def _narrowest(log_densities: Array) -> float:
+    """The least standard deviation of any row, in steps of its grid."""
+    least = np.inf
+    for row in log_densities:
+        peak, total, first, second = np.argmax(row), 0.0, 0.0, 0.0
+        for i in range(len(row)):
+            weight = exp(row[i] - row[peak])
+            total, first, second = total + weight, first + weight * (i - peak), second + weight * (i - peak) ** 2
+        least = min(least, np.sqrt(max(second / total - (first / total) ** 2, 0.0)))
+    return least
 
 
 @kernel
@@ -159,9 +174,9 @@ def _folded_likelihood(siren: Siren, sharpness: float, margin: float) -> tuple[A
     angle_error = siren.viewing_angle_error * DEGREE if np.isfinite(siren.viewing_angle) else np.inf
     angle_error *= np.fmin(siren.viewing_angle_distance / np.exp(log_distance.max()), 1.0)
     for _ in range(8):
-        rows = int(np.clip((high - low + 2 * margin) / (sharpness / 2), 16, _MAX_NODES))
-        columns = int(np.clip(max(3.5 * top / sharpness, 3 * np.sqrt(2 * top) / angle_error), 24, _MAX_NODES))
-        grid, root = np.linspace(low - margin, high + margin, rows), np.linspace(0, np.sqrt(top), columns)
+        rows = int(min(max((high - low + 2 * margin) / (sharpness / 2), 16), _MAX_NODES))
+        columns = int(min(max(3.5 * top / sharpness, 3 * np.sqrt(2 * top) / angle_error, 24), _MAX_NODES))
+        grid, root = _even(low - margin, high + margin, rows), _even(0.0, np.sqrt(top), columns)
         both = siren.log_marginal(np.exp(grid), np.concatenate([1 - root**2, root**2 - 1]))
         if not np.isfinite(both.max()):
             raise InputError("An event's likelihood is not finite on its own samples' range: check the samples.")
@@ -266,7 +281,7 @@ def tabulate_event(siren: Siren, measurement: Measurement) -> EventTable:
         redshift=siren.redshift,
         redshift_error=siren.redshift_error,
         selection=siren.selection,
-        log_distance=np.linspace(log_distance[0], log_distance[-1], 2 * len(log_distance) - 1),
+        log_distance=_even(log_distance[0], log_distance[-1], 2 * len(log_distance) - 1),
         root_step=root[1],
         mass_nodes=nodes,
         mass_centre=centre,

@@ -33,6 +33,7 @@ from siren_dist.numerics.accelerate import lean_kernel
 from siren_dist.numerics.vector_math import LANES, cell, clip, exp, lanes, log
 
 _HERMITE = {limit: hermegauss(count) for limit, count in ((0.2, 2), (0.4, 3), (0.65, 5), (0.85, 8))}
+_HERMITE = {limit: (x, weights / weights.sum() * np.exp(x**2 / 2)) for limit, (x, weights) in _HERMITE.items()}
 _FIRST_OFFSET, _N_OFFSETS = MASS_OFFSETS[0], len(MASS_OFFSETS)
 NOTHING, _FAINT = -1e300, 600.0  # the logarithm of an empty sum; how far below a sum's a term's may be, and count
 
@@ -65,12 +66,12 @@ def _fixed_nodes(z: float, std: float, sharpness: float, mass_spread: float) -> 
     if z < 8 * std:
         return np.zeros((2, 0))
     # The redshift's error over the integrand's width. Three sigma out, each rule then errs by under 0.005.
-    ratio = std * np.hypot(1.15 / (min(sharpness, 0.2) * z), np.sqrt(2) / (mass_spread * (1 + z)))
+    ratio = std * math.hypot(1.15 / (min(sharpness, 0.2) * z), math.sqrt(2) / (mass_spread * (1 + z)))
     for limit, (offsets, weights) in _HERMITE.items():
         if ratio < limit:
-            return np.array([z + std * offsets, weights / weights.sum() * np.exp(offsets**2 / 2)])
+            return np.array([z + std * offsets, weights])
     step = 1.2 / np.hypot(1, ratio)
-    offsets = np.arange(-(4.8 // step), 4.8 // step + 1) * step if ratio < 5 else np.zeros(0)
+    offsets = np.arange(-(4.8 // step), 4.8 // step + 1) * step if ratio < 8 else np.zeros(0)
     return np.array([z + std * offsets, np.full(len(offsets), step / np.sqrt(2 * np.pi))])
 
 
@@ -323,8 +324,24 @@ def _on_own_nodes(event: Event, at: Batch, k: int, z_high: float) -> float:
     """ln L_i of point k, by the midpoint rule on the redshifts that can contribute at that point."""
     start, step, count = even_nodes(event, at[2], k, z_high, 6)
     total, weight = (NOTHING, 0.0), step / (event.redshift_std * math.sqrt(2 * math.pi))
-    for j in range(count):
-        total = _add_node(at[2].kind, event, at, k, with_logs(start + (j + 0.5) * step), weight, total)
+    mass_factor, mass_curve, tables, log_std = at
+    x, log_z, rows, lights, log_terms, factors = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
+    for first in range(0, count, LANES):  # in short loops, as on the fixed nodes
+        size, low, largest, part = min(LANES, count - first), start + (first + 0.5) * step, NOTHING, 0.0
+        for j in range(size):
+            _, x[j], log_z[j] = with_logs(low + np.int32(j) * step)
+        for j in range(size):
+            z = low + np.int32(j) * step
+            row, t, lights[j], log_term = locate(event, tables, k, (z, x[j], log_z[j]), log_std[k], mass_curve)
+            rows[j], log_terms[j] = row + t, log_term + redshift_weight(event, mass_factor, k, z)
+        for j in range(size):
+            row, whole = cell(rows[j], event.log_mean.shape[0] - 1)
+            log_mean, factors[j] = _in_cones(tables.kind, event, tables, k, row, rows[j] - whole, lights[j])
+            log_terms[j] = log_terms[j] + log_mean if factors[j] > 0 else -np.inf
+            largest = max(largest, log_terms[j])
+        for j in range(size):
+            part += factors[j] * exp(log_terms[j] - largest) if log_terms[j] - largest > -_FAINT else 0.0
+        total = add_term(total, largest, weight, part)
     return total[0] + log(total[1]) if total[1] > 0 else -np.inf
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -15,12 +16,16 @@ from siren_dist.inference.marginal.mass_terms import log_factor_parabola, log_ma
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import Points
 from siren_dist.inference.selection.terms import Selection
+from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.detection import DEGREE, angle_of
 from siren_dist.models.kilonova import LOG_FLUX_PER_MAGNITUDE
 from siren_dist.models.parameters import Values
 
 # Points at a time, whose tables stay in the processor's cache, where a power of two would collide.
 _BLOCK, _BLOCK_WITH_MASS_TABLES = 1016, 248
+# A network that does not hear to the end of the population needs fewer nodes in redshift: by the number of events, as many as keep the error
+# of N ln(alpha) near 0.01.
+_FEWER_NODES = {20: 12, 100: 16}
 
 
 class Likelihood:
@@ -36,11 +41,15 @@ class Likelihood:
             [(rung, event_terms.pack_event(rung, model.measurement, kind, finest, fading)) for rung in ladder.tables]
             for ladder in self._ladders
         ]
+        plain = model.population.masses.is_gaussian and not (model.em.mass_limit or model.em.kilonova_channel)
+        self._plain = [plain and len(ladder.tables) == 1 and not ladder.is_vlbi for ladder in self._ladders]
+        coarse = _FEWER_NODES if model.z_top < Z_LIMIT and not model.counts else {}
+        self._coarser = [(most, replace(model, selection_nodes=nodes)) for most, nodes in coarse.items()]
         self._thresholds = {table.selection: table.sighting.thresholds for table in tables} or {0: ()}
 
-    def _points(self, free: Values) -> dict[int, Points]:
+    def _points(self, free: Values, model: Hypermodel | None = None) -> dict[int, Points]:
         """The points for each selection term, with the thresholds that its events have of their own."""
-        made = {own: Points.of(self.model, {**free, **dict(own)}) for own in set(self._thresholds.values())}
+        made = {own: Points.of(model or self.model, {**free, **dict(own)}) for own in set(self._thresholds.values())}
         return {index: made[own] for index, own in self._thresholds.items()}
 
     def event(self, index: int, points: Points, rung: int = 0) -> tuple[event_terms.Event, event_terms.Batch, Array]:
@@ -86,7 +95,11 @@ class Likelihood:
         parts = np.zeros((len(cuts) - 1, len(any_points)))
         for part, (first, last) in zip(parts, pairwise(cuts), strict=True):
             for index in range(first, last):
-                self._add_event(index, points[self.tables[index].selection], part)
+                own = points[self.tables[index].selection]
+                if self._plain[index]:
+                    event_terms.add_event(self._forms[index][0][1], own.plain_batch, own.z_high, part)
+                else:
+                    self._add_event(index, own, part)
             if any_points.channels:
                 bursts = sum(table.sighting.burst for table in self.tables[first:last])
                 part += bursts * np.log(any_points.burst_exposure + 1e-300)
@@ -103,14 +116,16 @@ class Likelihood:
                 part -= count * log_alpha[index]
         return parts
 
-    def _blocks(self, free: Values) -> Iterator[dict[int, Points]]:
+    def _blocks(self, free: Values, model: Hypermodel | None = None) -> Iterator[dict[int, Points]]:
         arrays = {name: np.atleast_1d(np.asarray(values, float)) for name, values in free.items()}
         for start in range(0, max(map(len, arrays.values()), default=1), self.points_at_a_time):
-            yield self._points({name: values[start : start + self.points_at_a_time] for name, values in arrays.items()})
+            block = {name: values[start : start + self.points_at_a_time] for name, values in arrays.items()}
+            yield self._points(block, model)
 
     def parts(self, free: Values, cuts: Sequence[int]) -> Array:
         """ln L (run, point) of each run of events, from one step in `cuts` up to the next."""
-        return np.hstack([self._block(points, cuts) for points in self._blocks(free)])
+        model = next((model for most, model in self._coarser if cuts[-1] <= most), self.model)
+        return np.hstack([self._block(points, cuts) for points in self._blocks(free, model)])
 
     def steps(self, n_events: Sequence[int]) -> list[int]:
         """The step with which each size is complete. Here a step is one event."""

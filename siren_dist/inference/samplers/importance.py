@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
 
 from siren_dist.constants import Array
 from siren_dist.inference.engine import NoSupportError
@@ -19,12 +18,14 @@ from siren_dist.inference.samplers import ensemble
 from siren_dist.inference.samplers.base import LogLikelihood, Posterior, Sampler
 from siren_dist.inference.samplers.proposal import Proposal, effective_size
 from siren_dist.inference.samplers.sample import Parts, Sample, Target, log_prior
+from siren_dist.numerics.vector_math import normal_cdfs
 
 _GROWTH = 3.0  # the most that N grows by at one stage
 _GOOD_EFFICIENCY = 0.45  # effective points for each one drawn, above which a proposal is not fitted again
 _FAIR_EFFICIENCY = 0.25  # the same for a stage that only leads to the next
 _LEAST_EFFICIENCY = 0.1  # below which a proposal has missed too much to be trusted, and chains take over
 _ROUGH_DRAWS = 4000  # beyond which chains are the cheaper way through a stage that only leads to the next
+_FEW_EVENTS = 50  # up to which importance sampling is tried again after any chains, since a try costs little
 _PRIOR_BUDGET = 60  # draws from the prior for each one that is wanted inside the likelihood's walls
 _CHAIN_SHARE = 0.12  # of the chains' points that must still count at the next power
 _MAX_STEPS = 60
@@ -56,9 +57,19 @@ class SequentialRun:
         return sample
 
     def _fill(self, target: Target, proposal: Proposal, sample: Sample, size: float, rough: bool) -> Sample:
-        """Add points from the same proposal until the sample has this effective size, or proves inefficient."""
+        """Add points from the same proposal until the sample has this effective size, or proves inefficient.
+
+        Once, a final sample may start afresh: if its heavy points teach a proposal that would be done sooner.
+        """
+        may_restart = not rough
         while (now := self._size(sample, target.power, rough)) < size:
             n = len(sample.points)
+            if may_restart and n > size and (n * (size / now - 1) > size / _GOOD_EFFICIENCY):
+                may_restart, better = False, Proposal.fit(sample.points, _trimmed(sample.weights()), self.rng)
+                efficiency = sample.efficiency_of(better)
+                if efficiency > max(_FAIR_EFFICIENCY, 1.2 / (n * (1 / now - 1 / size))):
+                    proposal, sample = better, target.evaluate(*better.draw(int(size / efficiency), self.rng))
+                    continue
             if now < _LEAST_EFFICIENCY * n or (rough and n * size > _ROUGH_DRAWS * now):
                 break
             sample += target.evaluate(*proposal.draw(int(min(1.02 * n * (size / now - 1) + 50, 4 * n)), self.rng))
@@ -73,12 +84,16 @@ class SequentialRun:
         """A fresh sample of this effective size, or with None a rough one. A poor proposal is fitted again."""
         rough, power = size is None, target.power
         wanted = size or 3 * self.enough
-        if guide.worth is None or guide.easy:
+        after_chains = guide.worth is not None
+        if not after_chains or guide.easy or target.cuts[-1] <= _FEW_EVENTS:
             proposal = Proposal.fit(guide.points, guide.weights(power), self.rng)
             sample = target.evaluate(*proposal.draw(4 * self.enough, self.rng))
             for multiple in (1.5, 3, 6):
                 efficiency = self._size(sample, power, rough) / len(sample.points)
-                if efficiency > (_FAIR_EFFICIENCY if rough else _GOOD_EFFICIENCY) or multiple * self.enough > wanted / 2:
+                if (
+                    efficiency > (_FAIR_EFFICIENCY if rough else _GOOD_EFFICIENCY)
+                    or multiple * self.enough > wanted / 2
+                ):
                     break
                 sample = self._fill(target, proposal, sample, multiple * self.enough, True)
                 if self._size(sample, power, True) < self.enough:
@@ -86,10 +101,10 @@ class SequentialRun:
                 proposal = Proposal.fit(sample.points, _trimmed(sample.weights(power)), self.rng)
                 sample = target.evaluate(*proposal.draw(4 * self.enough, self.rng))
             sample = self._fill(target, proposal, sample, wanted, rough)
-            least = max(wanted, guide.easy * _FAIR_EFFICIENCY * len(sample.points))
+            least = max(wanted, after_chains * _FAIR_EFFICIENCY * len(sample.points))
             if self._size(sample, power, rough) >= least:
                 return sample
-            if not guide.easy:
+            if not after_chains:
                 guide = max(guide, sample, key=lambda each: effective_size(each.weights(power)))
         return ensemble.spread(target, guide, self.rng) if rough else ensemble.converge(target, guide, wanted, self.rng)
 
@@ -161,7 +176,7 @@ class ImportanceSampler(Sampler):
     ) -> Iterator[Posterior]:
         def to_values(points: Array) -> Array:
             """The farthest points have no weight. They stop short of a prior's end, where a model may be singular."""
-            unit = ndtr(np.clip(points.T, -8.0, 8.0))
+            unit = normal_cdfs(points.T.ravel()).reshape(len(priors), -1)
             return np.array([prior.from_unit(each) for prior, each in zip(priors.values(), unit, strict=True)]).T
 
         def named(values: Array) -> dict[str, Array]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from siren_dist.constants import Array
-from siren_dist.inference.samplers.proposal import effective_size
+from siren_dist.inference.samplers.proposal import Proposal, effective_size
 from siren_dist.numerics.accelerate import kernel
 
 # (points, cuts) -> ln L (run, point) of each run of events between two cuts
@@ -81,6 +81,13 @@ class Sample:
 
     def size(self, power: float = 1.0) -> float:
         return float(self.sizes(power).min())
+
+    def efficiency_of(self, proposal: Proposal) -> float:
+        """The effective points for each draw that a proposal q would give: 1 / the posterior's mean of p / q."""
+        weights = self.weights()
+        points, shares = self.points[weights > 0], weights[weights > 0] / weights.sum()
+        log_posterior = log_prior(points) + self.log_likelihood[weights > 0] - self.log_evidence
+        return float(1 / (shares @ np.exp(np.minimum(log_posterior - proposal.log_density(points), 100.0))))
 
     @property
     def log_likelihood(self) -> Array:

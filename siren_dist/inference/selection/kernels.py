@@ -114,7 +114,9 @@ def _place(grid: DetectionGrid, law: Law, x: float, wave: float) -> tuple[Place,
 
 
 @lean_kernel
-def _in_one_cone(grid: DetectionGrid, tables: ModelTables, k: int, law: Law, lens: float, x: Array, rule: Array) -> float:
+def _in_one_cone(
+    grid: DetectionGrid, tables: ModelTables, k: int, law: Law, lens: float, x: Array, rule: Array
+) -> float:
     """The rule's sum over its nodes x = ln(1+z), for a model with one cone or none.
 
     Arithmetic and look-ups have loops of their own, so that the arithmetic runs over several nodes at once.

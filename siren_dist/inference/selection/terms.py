@@ -57,7 +57,8 @@ def _shifted_sum(table: Array, shifts: Array, weights: Array) -> Array:
     for offset, share in enumerate(cubic, start=-1):
         taps += np.bincount(np.clip(left + offset, -n, n) + n, weights * share, len(taps))
     # Row i of the sum takes taps[n + j - i] of row j. The first and the last row stand for all those beyond them.
-    matrix = sliding_window_view(taps, n)[n:0:-1].copy()
+    taps[np.abs(taps) < 1e-12] = 0.0  # in single precision, they would underflow, slowly
+    matrix = sliding_window_view(taps.astype(table.dtype), n)[n:0:-1].copy()
     matrix[:, 0], matrix[:, -1] = np.cumsum(taps)[n:0:-1], np.cumsum(taps[::-1])[1 : n + 1]
     return matrix @ table
 
@@ -130,6 +131,7 @@ class TabulatedSelection(Selection):
         # The kernel's spline blurs by a variance of step^2 / 4, so sharpen by as much beforehand. Straight lines
         # would not do: the quadrature's nodes slide over their corners, and 1000 events feel that.
         means[:, 1:-1] -= np.diff(means, 2, axis=1) / 8
+        means = np.where(np.abs(means) > 1e-18, means, 0.0).astype(np.float32)
         total, half = totals[:, None] / np.sqrt(2), np.arange(0.125, 5, 0.25) / np.sqrt(2)
         law = np.exp(gaussian_exponent(total + half, total - half, 0.0, 1.0))
         table = np.empty((len(log_mass), kernels.N_SPREADS, *means.shape[1:]), np.float32)
@@ -140,8 +142,8 @@ class TabulatedSelection(Selection):
             for i, centre in enumerate(log_mass):
                 shift = log_range(np.clip(centre + np.log(mean), log_mass[0] - 1, log_mass[-1])) - log_range(centre)
                 position = -(shift + np.log1p(-((difference / mean) ** 2)) / 2) / step
-                averaged = _shifted_sum(means[i], position, weights)
-                table[i, j] = np.where(averaged > 1e-15, averaged, 0.0)
+                table[i, j] = _shifted_sum(means[i], position, weights)
+        table[table < 1e-15] = 0.0
         volume = (table[..., 0] * np.exp(3 * log_distance)).max(axis=0)
         ends = [log_distance[np.flatnonzero(row > 2e-6 * row.max())[-1]] for row in volume]
         fine = np.linspace(log_mass[0], log_mass[-1], kernels.RANGE_NODES * (len(log_mass) - 1) + 1)
