@@ -23,8 +23,8 @@ from siren_dist.models.parameters import Values
 
 # Points at a time, whose tables stay in the processor's cache, where a power of two would collide.
 _BLOCK, _BLOCK_WITH_MASS_TABLES = 1016, 248
-# A network that does not hear to the end of the population needs fewer nodes in redshift: by the number of events, as many as keep the error
-# of N ln(alpha) near 0.01.
+# A network that does not hear to the end of the population needs fewer nodes in redshift. By the number of events,
+# these keep the error of N ln(alpha) near 0.01.
 _FEWER_NODES = {20: 12, 100: 16}
 
 
