@@ -178,7 +178,8 @@ class EventProposal:
         group, centres = _group(shifts, _SHARED_SHIFT / self.likelihood.peak.snr)
         points, log_weight = self._templates(np.repeat(centres, count), np.tile(uniform[1:], len(centres)))
         theta_jn, which = np.repeat(nodes, count), (count * group[:, None] + np.arange(count)).ravel()
-        psi, density = np.full(len(which), self.likelihood.peak.psi), 1.0
+        psi = np.full(len(which), self.likelihood.peak.psi)
+        density: Array | float = 1.0
         if self.free_psi:
             psi, _, density = self._angles(theta_jn, np.repeat(place, count), np.tile(uniform[0], len(nodes)))
         terms = self.likelihood.shared_terms(theta_jn, psi, points, which)

@@ -237,6 +237,7 @@ class Store:
         layout = self.layout
         for group, dataset in (static or {}).items():
             self.static[group] = chunks.group_metadata({} if isinstance(dataset, dict) else dataset.attrs)
+            arrays: dict[str, tuple[Any, Any, dict[str, Any]]]  # dimensions, values, attributes
             if isinstance(dataset, dict):
                 arrays = {key: (*variable, {}) for key, variable in dataset.items()}
             else:
