@@ -73,6 +73,16 @@ def test_draws_of_an_events_own_angle(which, case):
     assert drawn["viewing_angle"].std() == pytest.approx(std, rel=0.06)
 
 
+@pytest.mark.parametrize("seen", ["kilonova", "both", "burst"])
+def test_an_events_term_does_not_depend_on_the_events_before_it(seen):
+    """They share the points' tables. A missed burst's exposure is below one here."""
+    case, free = Case("gaussian", seen, {"theta_core": 10.0}), {"jet_fraction": np.array([0.3, 0.9])}
+    sirens = [replace(case, seen="kilonova").sighted(event("typical"))] * 2 + [case.sighted(event("typical"))]
+    together = likelihood_of(case, *sirens).parts(free, (0, 1, 2, 3))
+    alone = [likelihood_of(case, siren).parts(free, (0, 1))[0] for siren in sirens]
+    assert together == pytest.approx(np.array(alone), abs=1e-9)
+
+
 def with_thresholds(siren, **own):
     return replace(siren, selection=1, sighting=replace(siren.sighting, thresholds=tuple(own.items())))
 

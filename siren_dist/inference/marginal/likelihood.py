@@ -68,7 +68,7 @@ class Likelihood:
         if points.channels and table.sighting.burst:
             outcome = kilonova_terms.SEEN
         elif points.channels:
-            outcome, missed = kilonova_terms.MISSED, log_factor_parabola(table, event.redshift_std, burst)
+            outcome, missed = kilonova_terms.MISSED, log_factor_parabola(table, event.redshift_std, burst).copy()
             missed[0] += np.log(points.burst_exposure + 1e-300)
         factor = table.sighting.kilonova_factor(self.model.follow_up.share)
         channels = kilonova_terms.Channels(
