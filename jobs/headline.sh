@@ -8,8 +8,8 @@
 #PBS -l walltime=04:00:00
 #PBS -V
 #
-# The headline sweep, on the cores of one node. Start it with sbatch, qsub or bash. Further arguments
-# replace the ones below, as in `bash jobs/headline.sh realizations=100`.
+# The bias of H0 against the number of bursts, on the cores of one node. Start it with sbatch, qsub or bash.
+# Further arguments replace the ones below, as in `bash jobs/headline.sh realizations=100`.
 set -euo pipefail
 cd "${PBS_O_WORKDIR:-.}"
 PATH=$PATH:$PWD/.venv/bin

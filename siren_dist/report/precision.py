@@ -55,14 +55,15 @@ def years_to_precision(summary: xr.Dataset, precisions: Sequence[float] = PRECIS
     xarray.Dataset
         `median`, `low` and `high` are the median and the central 90% over catalogs, in years, along `precision`.
         Between two spans, sigma is taken as a power of the time. Nothing is extrapolated: 0 means within the shortest
-        span, and infinity not within the longest. `reached` is the share of the `n` catalogs that get there.
+        span, and infinity not within the longest. `reached` is the share of the `n` catalogs that get there,
+        and `each` has every catalog's own years.
     """
     if "years" not in summary.dims or "H0_peak" not in summary:
         raise InputError("Years to a precision need a forecast with H0 free: use experiment=forecast.")
     sigma, wanted = _percent(summary), xr.DataArray(list(precisions), {"precision": list(precisions)})
     options = {"input_core_dims": [["years"], []], "kwargs": {"years": summary["years"].values.astype(float)}}
     years = xr.apply_ufunc(_reached, sigma, wanted, vectorize=True, **options)  # type: ignore[arg-type]
-    result = xr.Dataset({"n": years.count("realization")})
+    result = xr.Dataset({"each": years, "n": years.count("realization")})
     result["reached"] = np.isfinite(years).sum("realization") / result["n"].where(result["n"] > 0)
     for name, level in _LEVELS.items():
         result[name] = xr.apply_ufunc(_quantile, years, level, input_core_dims=[["realization"], []], vectorize=True)

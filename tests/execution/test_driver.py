@@ -200,3 +200,10 @@ def test_a_script_needs_no_main_guard(tmp_path):
     done = subprocess.run([sys.executable, script], cwd=tmp_path, env=environment(), capture_output=True, timeout=300)
     assert done.stdout.decode().splitlines()[-1] == str(tmp_path / "s.zarr"), done.stderr
     assert_toy_is_right(tmp_path / "s.zarr", 3)
+
+
+def test_workers_are_spawned_where_the_fork_server_has_no_socket(tmp_path, undisturbed):
+    too_long = tmp_path / ("x" * 120)
+    too_long.mkdir()
+    siren_dist(tmp_path, *STUDY, TMPDIR=too_long)
+    assert_same_numbers(tmp_path / "s.zarr", undisturbed)

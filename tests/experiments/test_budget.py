@@ -54,6 +54,7 @@ def test_the_years_to_a_precision_of_a_power_law():
     found = years_to_precision(summary.assign(status=xr.full_like(sigma, "ok", object)), [5, 2, 1])
     np.testing.assert_allclose(found["median"], [0, (3.5 / 2) ** 2, np.inf])
     np.testing.assert_allclose(found["low"], [0, (2.6 / 2) ** 2, 2.6**2])
+    np.testing.assert_allclose(found["each"].sel(precision=2), (first / 2) ** 2)
     np.testing.assert_allclose(found["reached"], [1, 1, 7 / 21])
 
 

@@ -33,7 +33,7 @@ RUBIN = ("network=et_2l", "counterpart=structured+kilonova", "em_models=structur
 COUNTED = ("n_events=30", "em_models=gaussian", "mergers=counted")
 ALL = ("n_events=15", *KILONOVA, "mergers=all", "mass_law=bimodal", "follow_up.max_area=100")
 ALL += ("priors.kilonova_magnitude=[-17.5,-15.5]", "priors.H0=[50,140]")
-# The fit is told which waves were searched, and not that it was those within 6 deg2: about a third.
+# The fit is told which waves were searched, and not that it was those within 6 deg2: about a quarter.
 RULE = ("n_events=8", *KILONOVA, "mergers=all", "follow_up.max_area=6", *ALL[-2:])
 DRAWN = ("forecast.draw=all", "em_models=gaussian")
 RATE = ("experiment=forecast", *DRAWN, "forecast.years=[1,5]", "priors.merger_rate=[loguniform,7.6,250]")
