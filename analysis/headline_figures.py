@@ -63,7 +63,7 @@ def two_figures(years: float) -> str:
 
 
 def years_table(years: pd.DataFrame, suffix: str) -> str:
-    """`suffix` picks the columns of the simulated merger rate, or of any."""
+    """`suffix` picks the columns of one merger rate, or of any."""
 
     def cell(row: pd.Series) -> str:
         return "{} ({} to {})".format(*(two_figures(row[name + suffix]) for name in ("median", "low", "high")))
@@ -99,7 +99,7 @@ def main() -> None:
     style.save(years_figure(years), args.output / "years")
     style.save(bias_figure(bias), args.output / "bias")
     print(f"Years, at any measured merger rate\n\n{years_table(years, '_any_rate')}\n")
-    print(f"Years, at the simulated rate\n\n{years_table(years, '')}\n")
+    print(f"Years, at a rate of {years['merger_rate'][0]:g}\n\n{years_table(years, '')}\n")
     print(f"Shift of H0, in per cent and (in sigma)\n\n{bias_table(bias)}")
 
 

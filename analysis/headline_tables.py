@@ -15,8 +15,9 @@ from siren_dist.report.statistics import bias_statistics
 
 SWEEPS = {"bursts": "headline", "kilonovae": "headline_kilonovae"}
 NETWORKS = ("o5", "a_sharp", "et_2l")
+STORES = {"bursts": "bursts.zarr", "both": "both/mergers=bright.zarr", "counted": "both/mergers=counted.zarr"}
 PRECISIONS = (2.0, 1.0)  # per cent
-MEASURED_RATES = (7.6, 250.0)  # mergers in a Gpc^3 and a year
+RATE, MEASURED_RATES = 100.0, (7.6, 250.0)  # mergers in a Gpc^3 and a year
 LEVELS = {"median": 0.5, "low": 0.05, "high": 0.95}
 BIAS = ["shift_percent", "shift_percent_error", "bias_sigma", "bias_sigma_error", "sigma_percent", "coverage"]
 OUTCOMES = ["ok", "flagged", "failed", "missing"]
@@ -37,22 +38,24 @@ def quantiles(years: np.ndarray) -> dict[str, float]:
     return {name: float(np.quantile(years, level, method="inverted_cdf")) for name, level in LEVELS.items()}
 
 
-def years_row(summary: xr.Dataset, precision: float, rate: float) -> dict[str, float]:
+def years_row(study: xr.DataTree, precision: float) -> dict[str, float]:
     """Time enters only as rate x time, so a catalog that takes T years at the rate R takes T R / R' at the rate R'."""
-    years = years_to_precision(summary, [precision])["each"].values.ravel()
+    summary = study["summary"].to_dataset()
+    speed_up = json.loads(study.attrs["config"])["merger_rate"] / RATE
+    years = speed_up * years_to_precision(summary, [precision])["each"].values.ravel()
     years = years[~np.isnan(years)]
     edges = np.geomspace(*MEASURED_RATES, 1001)
-    any_rate = np.outer(years, rate / np.sqrt(edges[1:] * edges[:-1]))  # log-uniform
+    any_rate = np.outer(years, RATE / np.sqrt(edges[1:] * edges[:-1]))  # log-uniform
     resampled = np.random.default_rng(0).choice(years, (2000, len(years)))
     medians = np.quantile(resampled, 0.5, axis=1, method="inverted_cdf")
     bias = bias_statistics(summary).squeeze("em_model")
     return {
         "precision_percent": precision,
-        "merger_rate": rate,
+        "merger_rate": RATE,
         **quantiles(years),
         "median_error": float(np.ptp(np.quantile(medians, [0.16, 0.84], method="inverted_cdf")) / 2),
         **{f"{name}_any_rate": value for name, value in quantiles(any_rate).items()},
-        "events_per_year": float(bias["n_detected"][-1] / bias["years"][-1]),
+        "events_per_year": float(bias["n_detected"][-1] / bias["years"][-1] / speed_up),
         "catalogs": len(years),
         "outside_spans": int(np.sum((years == 0) | np.isinf(years))),
         **{f"last_{name}": float(bias[name][-1]) for name in ("shift_percent", "shift_percent_error")},
@@ -63,19 +66,9 @@ def years_row(summary: xr.Dataset, precision: float, rate: float) -> dict[str, f
 def years_rows(folder: Path) -> pd.DataFrame:
     rows = []
     for network in NETWORKS:
-        bursts = siren_dist.open_study(folder / network / "bursts.zarr")
-        both = siren_dist.open_sweep(folder / network / "both")
-        rate = json.loads(bursts.attrs["config"])["merger_rate"]
-        summaries = {
-            "bursts": bursts["summary"].to_dataset(),
-            "both": both.sel(mergers="bright"),
-            "counted": both.sel(mergers="counted"),
-        }
-        rows += [
-            {"network": network, "data": data, **years_row(summary, precision, rate)}
-            for data, summary in summaries.items()
-            for precision in PRECISIONS
-        ]
+        for data, store in STORES.items():
+            study = siren_dist.open_study(folder / network / store)
+            rows += [{"network": network, "data": data, **years_row(study, precision)} for precision in PRECISIONS]
     return pd.DataFrame(rows)
 
 

@@ -48,8 +48,11 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     settings = vars(numba.config)
     outer = settings["CACHE_DIR"]
     settings["CACHE_DIR"] = str(cache_folder() / f"numba-{source_key()}")
+    # LLVM merges every kernel into its callers. A call that stayed would reach one copy of the callee in the process
+    # that compiled it and another in one that read the cache, and the two may round differently.
+    options |= {"forceinline": True, "cache": True, "nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, nogil=True, fastmath=_FASTMATH, error_model="numpy", **options)(function)
+        return numba.njit(**options)(function)
     finally:
         settings["CACHE_DIR"] = outer
 
@@ -65,5 +68,5 @@ def inline_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `kernel`, for one that allocates nothing: it counts no references, and LLVM merges it into callers."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """As `kernel`, for one that allocates nothing: it counts no references."""
+    return _compile(function, _nrt=False)

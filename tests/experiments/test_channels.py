@@ -81,7 +81,7 @@ def test_a_truth_at_another_jets_default_is_another_study():
 )
 def test_impossible_settings_are_refused_before_any_work(overrides, message):
     with pytest.raises(InputError, match=message):
-        Bias(load_config(*overrides.split()))
+        Bias(load_config(*overrides.split())).check()
 
 
 def test_the_shares_scale_a_forecasts_rate():
