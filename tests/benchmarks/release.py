@@ -19,7 +19,7 @@ from tests.benchmarks.scaling import verdict
 from tests.commands import ROOT, environment
 
 RELEASE = "cbfc75e"
-REALIZATIONS, RUNS = 16, 5
+REALIZATIONS, RUNS = 40, 5  # those of the default study: a few are far dearer than the rest
 TIMER = """
 import sys, time
 from tests.benchmarks.study_rows import Bias, load_config, selection_of

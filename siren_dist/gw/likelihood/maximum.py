@@ -43,9 +43,9 @@ def find_peak(frame: Frame, start: Array, free: np.ndarray, box: Array, search: 
 
     def measure(x: Array) -> tuple[complex, float, Array]:
         amplitude, phase = frame.expansion(x[4:, None] + _STENCIL)
-        series = amplitude.T @ frame.expansion.amplitude_basis, phase.T @ frame.expansion.phase_basis
+        series = np.dot(amplitude.T, frame.expansion.amplitude_basis), np.dot(phase.T, frame.expansion.phase_basis)
         factor, snr, rows = _linearise(frame.response, frame.data, *series, x[2], x[3], moves)
-        return factor, snr, rows @ rows.T
+        return factor, snr, _products(rows)
 
     factor, snr, products = measure(here)
     damping = 0.3
@@ -122,6 +122,19 @@ def _linearise(
         row += 1
     snr = (abs(overlap) if moves[1] else overlap.real) / np.sqrt(norm)
     return factor, snr, rows.reshape(row, 2 * bins).view(np.float64)
+
+
+@kernel
+def _products(rows: Array) -> Array:
+    """rows @ rows.T, for which BLAS takes several times as long with so few rows."""
+    products = np.empty((len(rows), len(rows)))
+    for i in range(len(rows)):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(rows.shape[1]):
+                total += rows[i, k] * rows[j, k]
+            products[i, j] = products[j, i] = total
+    return products
 
 
 @kernel

@@ -17,7 +17,7 @@ from siren_dist.numerics.ordering import ascending
 
 _DEGREES = 14.0  # tails heavier than the prior's keep every importance weight bounded
 _EM_STEPS = 8
-_FIT_POINTS = 3000
+_FIT_POINTS, _FIT_POINTS_PER_PARAMETER = 3000, 140  # the most that a proposal is fitted to
 # Shares of two more components, for the tails: a longer one, most of all in H0, and one wherever the data are strong.
 _SPARE = (0.15, 0.07)
 
@@ -101,8 +101,8 @@ class Proposal:
 
         If the points are correlated, `worth` is the number of independent ones that they are worth.
         """
-        if len(points) > _FIT_POINTS:
-            kept, counts = np.unique(resample(weights, _FIT_POINTS, rng), return_counts=True)
+        if len(points) > (most := min(_FIT_POINTS, _FIT_POINTS_PER_PARAMETER * max(points.shape[1], 6))):
+            kept, counts = np.unique(resample(weights, most, rng), return_counts=True)
             points, weights = points[kept], counts.astype(float)
         d, size = points.shape[1], min(effective_size(weights), worth)
         weights = weights * size / weights.sum()
