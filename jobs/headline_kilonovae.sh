@@ -13,5 +13,5 @@ set -euo pipefail
 cd "${PBS_O_WORKDIR:-.}"
 PATH=$PATH:$PWD/.venv/bin
 exec siren-dist -m network=lvki,o5,3g counterpart=kilonova 'em_models=[neglect,kilonova]' 'n_events=[2,5,10,20,50]' \
-    realizations=300 hydra.sweep.dir=results/headline_kilonovae \
+    realizations=250 hydra.sweep.dir=results/headline_kilonovae \
     "cluster.workers=${SLURM_CPUS_PER_TASK:-${NCPUS:-null}}" "$@"

@@ -17,18 +17,19 @@ extra=("cluster.workers=${SLURM_CPUS_PER_TASK:-${NCPUS:-null}}" "$@")
 
 forecast() {
     siren-dist "$@" experiment=forecast monitor=fermi_gbm follow_up.burst_redshift_share=0.33 \
-        fit.effective_samples=600 realizations=20 "${extra[@]}"
+        fit.effective_samples=600 "${extra[@]}"
 }
 
-# A network, and its spans in years, which bracket 2% and 1%: for bursts alone, and for both channels. Time enters
-# only as rate x time. Bursts alone would take more than the 1000 years that a forecast allows, so their rate is higher.
+# A network, its catalogs, and their spans in years: for bursts alone, and for both channels. Time enters only as
+# rate x time. Bursts alone would take more than the 1000 years that a forecast allows, so their rate is higher.
 years() {
-    forecast network="$1" counterpart=structured em_models=structured merger_rate=1000 "forecast.years=$2" \
-        "store=results/headline_years/$1/bursts.zarr"
+    forecast network="$1" counterpart=structured em_models=structured merger_rate=1000 "forecast.years=$3" \
+        "realizations=$2" "store=results/headline_years/$1/bursts.zarr"
     forecast -m mergers=bright,counted network="$1" counterpart=structured+kilonova em_models=structured+kilonova \
-        telescope=rubin merger_rate=100 "forecast.years=$3" "hydra.sweep.dir=results/headline_years/$1/both"
+        telescope=rubin merger_rate=100 "forecast.years=$4" "realizations=$2" \
+        "hydra.sweep.dir=results/headline_years/$1/both"
 }
 
-years o5 '[20,100,600]' '[12,60,260]'
-years a_sharp '[2.5,18,130]' '[1.5,10,55]'
-years et_2l '[0.25,1.2,5.5]' '[0.05,0.35,2.5]'
+years o5 20 '[5,20,100,600]' '[12,60,260]'
+years a_sharp 12 '[1,5,25,130]' '[1.5,10,55]'
+years et_2l 20 '[0.2,1.2,5.5]' '[0.05,0.35,2.5]'
