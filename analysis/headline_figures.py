@@ -1,7 +1,6 @@
 """The headline's two figures, and its tables in Markdown, from bias.csv and years.csv alone."""
 
 import argparse
-import math
 from pathlib import Path
 
 import pandas as pd
@@ -26,7 +25,10 @@ def years_figure(years: pd.DataFrame) -> Figure:
             k = list(DATA).index(row.data)
             height = networks.index(row.network) + 0.24 * (k - 1)
             axes.plot([row.low_any_rate, row.high_any_rate], [height] * 2, color=COLOURS[k], lw=3, alpha=0.5)
-            axes.plot(row.median_any_rate, height, "o", color=COLOURS[k], ms=5)
+            axes.plot(row.median_any_rate, height, row.median_any_rate_is.replace("=", "o"), color=COLOURS[k], ms=5)
+            for end, bound in ((row.low_any_rate, row.low_any_rate_is), (row.high_any_rate, row.high_any_rate_is)):
+                if bound != "=":  # an arrow's head
+                    axes.plot(end, height, bound, color=COLOURS[k], ms=5, mfc="white")
         axes.set(
             xscale="log", xlabel=rf"Years until $H_0$ is known to {precision:g}%", ylim=(len(networks) - 0.5, -0.5)
         )
@@ -58,15 +60,16 @@ def bias_figure(bias: pd.DataFrame) -> Figure:
     return figure
 
 
-def two_figures(years: float) -> str:
-    return "beyond the span" if years == 0 or math.isinf(years) else f"{float(f'{years:.2g}'):,g}"
+def two_figures(row: pd.Series, name: str) -> str:
+    bound = row[f"{name}_is"]
+    return f"{'' if bound == '=' else bound + ' '}{float(f'{row[name]:.2g}'):,g}"
 
 
 def years_table(years: pd.DataFrame, suffix: str) -> str:
     """`suffix` picks the columns of one merger rate, or of any."""
 
     def cell(row: pd.Series) -> str:
-        return "{} ({} to {})".format(*(two_figures(row[name + suffix]) for name in ("median", "low", "high")))
+        return "{} ({} to {})".format(*(two_figures(row, name + suffix) for name in ("median", "low", "high")))
 
     rows = [
         [f"`{network}`", f"{precision:g}%", *(cell(row) for _, row in group.iterrows())]

@@ -33,29 +33,38 @@ def bias_rows(results: Path) -> pd.DataFrame:
     return pd.concat(tables, names=["counterpart"])[BIAS + OUTCOMES].reset_index()
 
 
-def quantiles(years: np.ndarray) -> dict[str, float]:
-    """Of the catalogs' own values, since one that is outside the spans has zero or infinity."""
-    return {name: float(np.quantile(years, level, method="inverted_cdf")) for name, level in LEVELS.items()}
+def quantiles(years: np.ndarray, spans: np.ndarray, stretch: np.ndarray, suffix: str = "") -> dict[str, float | str]:
+    """Over every catalog's years times every `stretch`.
+
+    A catalog that gets there outside the spans counts at their end. Where that could move a quantile by over a tenth,
+    NAME_is says that it is only a bound.
+    """
+    ends, found = ((0, spans[-1]), (spans[0], spans[-1]), (spans[0], np.inf)), {}
+    for name, level in LEVELS.items():
+        least, value, most = (
+            np.quantile(np.outer(np.clip(years, *each), stretch), level, method="inverted_cdf") for each in ends
+        )
+        found[name + suffix] = float(value)
+        found[f"{name}{suffix}_is"] = ">" if most > 1.1 * value else "<" if least < value / 1.1 else "="
+    return found
 
 
-def years_row(study: xr.DataTree, precision: float) -> dict[str, float]:
+def years_row(study: xr.DataTree, precision: float) -> dict[str, float | str]:
     """Time enters only as rate x time, so a catalog that takes T years at the rate R takes T R / R' at the rate R'."""
-    summary = study["summary"].to_dataset()
-    speed_up = json.loads(study.attrs["config"])["merger_rate"] / RATE
-    years = speed_up * years_to_precision(summary, [precision])["each"].values.ravel()
+    summary, rate = study["summary"].to_dataset(), json.loads(study.attrs["config"])["merger_rate"]
+    years, spans = years_to_precision(summary, [precision])["each"].values.ravel(), summary["years"].values
     years = years[~np.isnan(years)]
     edges = np.geomspace(*MEASURED_RATES, 1001)
-    any_rate = np.outer(years, RATE / np.sqrt(edges[1:] * edges[:-1]))  # log-uniform
-    resampled = np.random.default_rng(0).choice(years, (2000, len(years)))
-    medians = np.quantile(resampled, 0.5, axis=1, method="inverted_cdf")
+    log_uniform_rates = np.sqrt(edges[1:] * edges[:-1])
+    resampled = np.random.default_rng(0).choice(np.clip(years, spans[0], spans[-1]), (2000, len(years)))
     bias = bias_statistics(summary).squeeze("em_model")
     return {
         "precision_percent": precision,
         "merger_rate": RATE,
-        **quantiles(years),
-        "median_error": float(np.ptp(np.quantile(medians, [0.16, 0.84], method="inverted_cdf")) / 2),
-        **{f"{name}_any_rate": value for name, value in quantiles(any_rate).items()},
-        "events_per_year": float(bias["n_detected"][-1] / bias["years"][-1] / speed_up),
+        "events_per_year": float(bias["n_detected"][-1] / spans[-1] * RATE / rate),
+        **quantiles(years, spans, rate / np.array([RATE])),
+        "median_error": float(np.median(resampled, axis=1).std() * rate / RATE),
+        **quantiles(years, spans, rate / log_uniform_rates, "_any_rate"),
         "catalogs": len(years),
         "outside_spans": int(np.sum((years == 0) | np.isinf(years))),
         **{f"last_{name}": float(bias[name][-1]) for name in ("shift_percent", "shift_percent_error")},
