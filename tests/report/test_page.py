@@ -148,7 +148,7 @@ def test_page_in_a_browser(real, tmp_path):
     done = subprocess.run([*command, f"file://{alone}"], capture_output=True, encoding="utf-8", timeout=120)
     shown = Page(done.stdout)
     assert NAMES[0] in shown.texts and "b" not in shown.tags
-    assert shown.tags.count("img") == real[3].tags.count("img") == 7
+    assert shown.tags.count("img") == real[3].tags.count("img") == 8
     assert "CONSOLE" not in done.stderr  # where a blocked or broken resource is logged
 
 
