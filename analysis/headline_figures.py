@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 
 from siren_dist.report import style
 from siren_dist.report.table import Table
@@ -24,7 +23,14 @@ def years_figure(years: pd.DataFrame) -> Figure:
         for row in rows.itertuples():
             k = list(DATA).index(row.data)
             height = networks.index(row.network) + 0.24 * (k - 1)
-            axes.plot([row.low_any_rate, row.high_any_rate], [height] * 2, color=COLOURS[k], lw=3, alpha=0.5)
+            axes.plot(
+                [row.low_any_rate, row.high_any_rate],
+                [height] * 2,
+                color=COLOURS[k],
+                lw=3,
+                alpha=0.5,
+                solid_capstyle="butt",
+            )
             axes.plot(row.median_any_rate, height, row.median_any_rate_is.replace("=", "o"), color=COLOURS[k], ms=5)
             for end, bound in ((row.low_any_rate, row.low_any_rate_is), (row.high_any_rate, row.high_any_rate_is)):
                 if bound != "=":  # an arrow's head
@@ -33,7 +39,6 @@ def years_figure(years: pd.DataFrame) -> Figure:
             xscale="log", xlabel=rf"Years until $H_0$ is known to {precision:g}%", ylim=(len(networks) - 0.5, -0.5)
         )
         axes.set_yticks(range(len(networks)), networks)
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.grid(axis="x", lw=0.4, alpha=0.5)
     keys = [style.key(label, colour, marker="o") for label, colour in zip(DATA.values(), COLOURS, strict=True)]
     figure.legend(handles=keys, loc="outside upper center", ncols=3)
@@ -72,7 +77,7 @@ def years_table(years: pd.DataFrame, suffix: str) -> str:
         return "{} ({} to {})".format(*(two_figures(row, name + suffix) for name in ("median", "low", "high")))
 
     rows = [
-        [f"`{network}`", f"{precision:g}%", *(cell(row) for _, row in group.iterrows())]
+        [network, f"{precision:g}%", *(cell(row) for _, row in group.iterrows())]
         for (network, precision), group in years.groupby(["network", "precision_percent"], sort=False)
     ]
     return Table("", ["network", "H0 to", *DATA.values()], rows).markdown()
@@ -83,7 +88,7 @@ def bias_table(bias: pd.DataFrame) -> str:
         return f"{row['shift_percent']:+.1f} ± {row['shift_percent_error']:.1f} ({row['bias_sigma']:+.2f})"
 
     rows = [
-        [counterpart, f"`{network}`", f"`{model}`", *(cell(row) for _, row in group.iterrows())]
+        [counterpart, network, model, *(cell(row) for _, row in group.iterrows())]
         for (counterpart, network, model), group in bias.groupby(["counterpart", "network", "em_model"], sort=False)
     ]
     header = ["counterpart", "network", "fit", *(f"N = {n}" for n in bias["n_events"].unique())]
