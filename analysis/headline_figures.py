@@ -85,7 +85,7 @@ def years_table(years: pd.DataFrame, suffix: str) -> str:
 
 def bias_table(bias: pd.DataFrame) -> str:
     def cell(row: pd.Series) -> str:
-        return f"{row['shift_percent']:+.1f} ± {row['shift_percent_error']:.1f} ({row['bias_sigma']:+.2f})"
+        return f"{row['shift_percent']:+.2f} ± {row['shift_percent_error']:.2f} ({row['bias_sigma']:+.2f})"
 
     rows = [
         [counterpart, network, model, *(cell(row) for _, row in group.iterrows())]

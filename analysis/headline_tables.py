@@ -90,6 +90,8 @@ def main() -> None:
         tables = {"bias": bias_rows(args.results), "years": years_rows(args.results / "headline_years")}
     except InputError as error:
         parser.error(f"{error} The three jobs/headline*.sh make the stores.")
+    if unfinished := [name for name, table in tables.items() if table["missing"].any()]:
+        parser.error(f"The stores of {unfinished[0]}.csv lack realizations: let the jobs end, or start them again.")
     args.output.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
         table.to_csv(args.output / f"{name}.csv", index=False)
