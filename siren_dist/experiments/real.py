@@ -6,7 +6,7 @@ import os
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +25,6 @@ from siren_dist.io.readers import Event, read_events, read_injections
 from siren_dist.io.readers.files import existing_file
 from siren_dist.io.store.schema import Meaning, Row, Static
 from siren_dist.numerics.threads import one_thread
-
-if TYPE_CHECKING:
-    pass
 
 MIXTURE_SAMPLES = 10_000
 GW170817_VELOCITY = (3017.0, 166.0)  # km/s: the Hubble flow at NGC 4993, peculiar velocity included
