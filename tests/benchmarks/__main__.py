@@ -10,13 +10,18 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 from tests.benchmarks import fit_rows, gw_rows, study_rows
 from tests.validation.studies import show
 
+
+def written(ratio):
+    return f"{ratio:,.0f}" if ratio >= 20 else f"{ratio:.2g}"
+
+
 rows = [measure() for measure in (*gw_rows.ROWS, fit_rows.fit_row, study_rows.realization_row)]
 show(
     "CPU seconds",
     ["work", "against", "ours", "theirs", "ratio", "must reach", "aim"],
     [
         [row["work"], row["against"], *(f"{row[key]:.2g}" for key in ("ours", "theirs"))]
-        + [f"{row[key]:,.{(row[key] < 20) + (row[key] < 1)}f}" for key in ("ratio", "must", "aim")]
+        + [written(row[key]) for key in ("ratio", "must", "aim")]
         for row in rows
     ],
     left=(0, 1),
