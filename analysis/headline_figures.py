@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from siren_dist.report import style
+from siren_dist.report.study_figures import bias_line
 from siren_dist.report.table import Table
 
 TABLES = Path(__file__).parents[1] / "docs" / "headline"
@@ -53,8 +54,8 @@ def bias_figure(bias: pd.DataFrame) -> Figure:
     for column, (counterpart, rows) in enumerate(bias.groupby("counterpart", sort=False)):
         for axes, (quantity, label) in zip(panels[column::2], quantities.items(), strict=True):
             for (network, model), line in rows.groupby(["network", "em_model"], sort=False):
-                look = {"color": colours[network], "capsize": 1.5, **(NEGLECTED if model == "neglect" else INFERRED)}
-                axes.errorbar(line["n_events"], line[quantity], line[f"{quantity}_error"], elinewidth=0.7, **look)
+                look = NEGLECTED if model == "neglect" else INFERRED
+                bias_line(axes, line.set_index("n_events").to_xarray(), quantity, color=colours[network], **look)
             axes.axhline(0, color="black", lw=0.6, ls=":")
             axes.set_ylabel(label)
             style.size_axis(axes, rows["n_events"].unique(), "n_events")

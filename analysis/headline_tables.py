@@ -10,7 +10,7 @@ import xarray as xr
 
 import siren_dist
 from siren_dist.constants import InputError
-from siren_dist.report.precision import years_to_precision
+from siren_dist.report.precision import LEVELS, years_to_precision
 from siren_dist.report.statistics import bias_statistics
 
 SWEEPS = {"bursts": "headline", "kilonovae": "headline_kilonovae"}
@@ -18,7 +18,6 @@ NETWORKS = ("o5", "a_sharp", "et_2l")
 STORES = {"bursts": "bursts.zarr", "both": "both/mergers=bright.zarr", "counted": "both/mergers=counted.zarr"}
 PRECISIONS = (2.0, 1.0)  # per cent
 RATE, MEASURED_RATES = 100.0, (7.6, 250.0)  # mergers in a Gpc^3 and a year
-LEVELS = {"median": 0.5, "low": 0.05, "high": 0.95}
 BIAS = ["shift_percent", "shift_percent_error", "bias_sigma", "bias_sigma_error", "sigma_percent", "coverage"]
 OUTCOMES = ["ok", "flagged", "failed", "missing"]
 

@@ -1,6 +1,6 @@
 """Feed the missing rows of one or more runs to a cluster, and have its workers store them.
 
-A task computes a few seconds' worth of rows, each for all the runs that have its catalog in common. They stay on the
+A task computes a group of rows, each for all the runs that have its catalog in common. They stay on the
 workers until their block is full or `FLUSH_SECONDS` have passed, and then one task writes them. Only a window
 of tasks is in the scheduler at a time, so the driver's memory does not grow with the study.
 """
@@ -28,9 +28,9 @@ from siren_dist.execution.progress import Progress
 from siren_dist.execution.runs import KILLED, Run
 from siren_dist.io.store.schema import Row
 
-FLUSH_SECONDS = 30.0
+FLUSH_SECONDS = 25.0
 _BATCH = 32  # tasks submitted at once, at least: a call costs the scheduler more than a task does
-_TASK_SECONDS, _MOST_ROWS = 15.0, 25  # of one task
+_TASK_SECONDS, _MOST_ROWS = 30.0, 50  # of one task; with the wait for a flush, a kill loses under a minute
 _ATTEMPTS = 2  # at a task that Dask has given up because its workers kept dying
 _WORKERS_A_ROW = 16  # that a row which spreads keeps busy
 

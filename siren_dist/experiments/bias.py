@@ -18,7 +18,7 @@ from siren_dist.experiments.dark_plan import DarkPlan, plan_dark, poisson_room
 from siren_dist.experiments.fitting import FitExperiment, Fits
 from siren_dist.experiments.selections import injection_job, localised_table_job, table_job
 from siren_dist.inference.census import Census
-from siren_dist.io.store.schema import Row, Static
+from siren_dist.io.store.schema import Group, Row, Static
 from siren_dist.models.measurement import Measurement
 from siren_dist.numerics.threads import one_thread
 from siren_dist.status import Status
@@ -51,6 +51,7 @@ class Bias(FitExperiment):
         asked = objects.build_approximant(config)
         self.stored_samples = min(config.stored_samples, asked.samples)
         self.approximant = replace(asked, samples=max(self.engine.samples_needed(asked.samples), self.stored_samples))
+        self._has_yield = False
         if self.follows_the_clock:  # what follows divides by the yield
             self.check()
         self._last_rates: tuple[Mapping[str, float], dict[str, float]] = {}, {}
@@ -62,7 +63,9 @@ class Bias(FitExperiment):
     def check(self) -> None:
         from siren_dist.simulation.catalog import check_yield
 
-        check_yield(self.universe(self.typical_truth()))
+        if not self._has_yield:
+            check_yield(self.universe(self.typical_truth()))
+            self._has_yield = True
 
     def check_truth(self) -> list[str]:
         for name in self.config.truth:
@@ -200,7 +203,7 @@ class Bias(FitExperiment):
         }
 
     def static(self, shared: Shared) -> Static:
-        return {"injections": {name: (("injection",), x) for name, x in shared["injections"].items()}}
+        return {"injections": Group({name: (("injection",), x) for name, x in shared["injections"].items()})}
 
     def common_key(self) -> Any:
         config, population = self.config, self.true_model.population

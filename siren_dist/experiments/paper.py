@@ -1,7 +1,7 @@
 """The bias study, with what the paper's figures need beside it: one source's posterior, and GW170817."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,8 @@ from siren_dist.experiments.base import Job, Shared
 from siren_dist.experiments.bias import Bias
 from siren_dist.experiments.real import GW170817
 from siren_dist.gw.likelihood.approximant import NAMES, Approximant
-from siren_dist.io.store.schema import Meaning, Static
+from siren_dist.io.store.schema import Group, Meaning, Static, Variable
 from siren_dist.numerics.threads import one_thread
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 CONTOUR_SAMPLES = 100_000  # of each approximant, for smooth 95% contours
 _PREFIX = "gw170817 "  # of its shared jobs
@@ -72,10 +69,8 @@ class Paper(Bias):
                 continue
         return possible
 
-    def _loudest_source(self, shared: Shared) -> "xr.Dataset":
+    def _loudest_source(self, shared: Shared) -> Group:
         """The loudest event of realization 0 under each approximant, on its noise in the study."""
-        import xarray as xr
-
         from siren_dist.simulation.catalog import SimulatedEvent
 
         realization = self.common(0, shared)
@@ -83,25 +78,24 @@ class Paper(Bias):
         event = int(np.argmax(catalog["snr_observed"]))
         loudest = SimulatedEvent.of(catalog, event)
         posteriors = {each.name: realization.posterior(loudest, event, each) for each in self._approximants()}
-        group = xr.Dataset(coords={"approximant": np.array(list(posteriors), object)}, attrs={"event": event})
+        arrays: dict[str, Variable] = {
+            "approximant": (("approximant",), list(posteriors)),
+            "ess": (("approximant",), [each.ess for each in posteriors.values()]),
+            "status": (("approximant",), [str(each.status) for each in posteriors.values()]),
+        }
         for name in ("luminosity_distance", "theta_jn"):
-            samples = np.array([posterior.samples[name] for posterior in posteriors.values()], np.float32)
-            group[name] = (("approximant", "sample"), samples)
-        group["ess"] = ("approximant", [posterior.ess for posterior in posteriors.values()])
-        group["status"] = ("approximant", np.array([str(each.status) for each in posteriors.values()], object))
-        return group.assign_attrs(
-            {key: loudest.source[key] for key in ("luminosity_distance", "theta_jn", "snr_observed")}
-        )
+            samples = np.array([each.samples[name] for each in posteriors.values()], np.float32)
+            arrays[name] = ("approximant", "sample"), samples
+        truth = {key: loudest.source[key] for key in ("luminosity_distance", "theta_jn", "snr_observed")}
+        return Group(arrays, {"event": event, **truth})
 
 
-def _fit_gw170817(experiment: GW170817, shared: Shared) -> "xr.Dataset":
+def _fit_gw170817(experiment: GW170817, shared: Shared) -> Group:
     """Its draws and their summaries for each EM model, in one group."""
     import xarray as xr
 
     row = experiment.compute(0, shared, None)
-    group = xr.Dataset(row["posterior"] | row["summary"] | row["event_fits"])
-    return (
-        group.squeeze([name for name in ("n_events", "chain", "event") if name in group.dims])
-        .assign_coords(em_model=np.array(list(experiment.models), object))
-        .assign_attrs(redshift=experiment.events[0].event.redshift)
-    )
+    fits = xr.Dataset(row["posterior"] | row["summary"] | row["event_fits"], {"em_model": list(experiment.models)})
+    fits = fits.squeeze([name for name in ("n_events", "chain", "event") if name in fits.dims])
+    arrays = {str(name): (tuple(map(str, x.dims)), x.values) for name, x in fits.variables.items()}
+    return Group(arrays, {"redshift": experiment.events[0].event.redshift})

@@ -23,7 +23,7 @@ from siren_dist.experiments.real_inputs import RealSiren, load_siren, run_of, si
 from siren_dist.experiments.selections import injection_job, table_job
 from siren_dist.io.readers import Event, read_events, read_injections
 from siren_dist.io.readers.files import existing_file
-from siren_dist.io.store.schema import Meaning, Row, Static
+from siren_dist.io.store.schema import Group, Meaning, Row, Static
 from siren_dist.numerics.threads import one_thread
 
 MIXTURE_SAMPLES = 10_000
@@ -252,7 +252,8 @@ class RealEvents(FitExperiment):
             columns | {"selection_index": np.full(len(columns["draw_density"]), float(k))}
             for k, columns in enumerate(self._injections(shared))
         ]
-        return {"injections": {name: (("injection",), np.concatenate([x[name] for x in sets])) for name in sets[0]}}
+        joined = {name: np.concatenate([each[name] for each in sets]) for name in sets[0]}
+        return {"injections": Group({name: (("injection",), x) for name, x in joined.items()})}
 
     @one_thread()
     def compute(self, row: int, shared: Shared, common: Any) -> Row:

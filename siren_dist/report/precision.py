@@ -14,7 +14,7 @@ from siren_dist.report.statistics import bias_statistics, finished
 from siren_dist.report.table import NOT_KNOWN, Table
 
 PRECISIONS = (5.0, 2.0, 1.0)  # per cent
-_LEVELS = {"median": 0.5, "low": 0.05, "high": 0.95}
+LEVELS = {"median": 0.5, "low": 0.05, "high": 0.95}
 
 
 def _percent(summary: xr.Dataset) -> xr.DataArray:
@@ -65,7 +65,7 @@ def years_to_precision(summary: xr.Dataset, precisions: Sequence[float] = PRECIS
     years = xr.apply_ufunc(_reached, sigma, wanted, vectorize=True, **options)  # type: ignore[arg-type]
     result = xr.Dataset({"each": years, "n": years.count("realization")})
     result["reached"] = np.isfinite(years).sum("realization") / result["n"].where(result["n"] > 0)
-    for name, level in _LEVELS.items():
+    for name, level in LEVELS.items():
         result[name] = xr.apply_ufunc(_quantile, years, level, input_core_dims=[["realization"], []], vectorize=True)
     return result
 
@@ -86,7 +86,7 @@ def years_table(run: Run) -> Table:
         shift = float(bias["shift_percent"].sel(em_model=model)[-1])
         for precision in found["precision"].values:
             row = found.sel(em_model=model, precision=precision)
-            median, low, high = (in_words(float(row[name]), run.sizes) for name in _LEVELS)
+            median, low, high = (in_words(float(row[name]), run.sizes) for name in LEVELS)
             share = f"{100 * float(row['reached']):.0f}" if row["n"] else NOT_KNOWN
             rows.append(
                 [
@@ -114,7 +114,7 @@ def against_years(run: Run) -> Figure:
     sigma, colours = _percent(run.summary), style.model_colours(run.models)
     for model in run.models:
         own = sigma.sel(em_model=model).transpose("years", "realization").values
-        median, low, high = np.array([[_quantile(row, level) for row in own] for level in _LEVELS.values()])
+        median, low, high = np.array([[_quantile(row, level) for row in own] for level in LEVELS.values()])
         axes.fill_between(run.sizes, low, high, color=colours[model], alpha=0.2, lw=0)
         axes.plot(run.sizes, median, "o-", color=colours[model], label=style.plain(model))
     for precision in _precisions(run):

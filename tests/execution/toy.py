@@ -13,6 +13,7 @@ import numpy as np
 
 from siren_dist.constants import InputError
 from siren_dist.experiments.base import Experiment, Job, random_stream
+from siren_dist.io.store.schema import Group
 
 
 def log(*words):
@@ -51,9 +52,7 @@ class Toy(Experiment):
         return {"offsets": Job(shared_work, (self.config.network["name"], self.config.seed))}
 
     def static(self, shared):
-        import xarray as xr
-
-        return {"injections": xr.Dataset({"mass_1": ("injection", shared["offsets"])})}
+        return {"injections": Group({"mass_1": (("injection",), shared["offsets"])})}
 
     def common_key(self):
         return self.config.network["name"], self.config.seed

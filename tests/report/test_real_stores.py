@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import siren_dist
 from siren_dist.config.compose import load_config
@@ -69,7 +70,7 @@ def test_paper_fits_gw170817_beside_its_simulation():
         pytest.skip("SIREN_DATA does not hold GW170817_GWTC-1.hdf5")
     config = load_config("experiment=paper", f"samples={samples}", "priors.H0=[loguniform,20,140]", *SMALL)
     paper = build_experiment(config)
-    group = paper.static({name: job.function(*job.args) for name, job in paper.shared().items()})["gw170817"]
+    group = xr.Dataset(paper.static({name: job() for name, job in paper.shared().items()})["gw170817"].arrays)
     assert group["H0_peak"].sel(em_model="neglect") == pytest.approx(68.2, abs=1.5)  # summed over the samples
     without, with_selection = group["viewing_angle"].median("event_draw")
     assert with_selection < without

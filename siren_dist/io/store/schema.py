@@ -1,16 +1,12 @@
 """What a store holds: the shape of a row, and every variable's meaning and units."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-if TYPE_CHECKING:
-    import xarray as xr
+from typing import Any, NamedTuple
 
 FORMAT_VERSION = 1
 
 Variable = tuple[tuple[str, ...], Any]  # dimensions and values
 Row = dict[str, dict[str, Variable]]  # by group and name
-Static = dict[str, "dict[str, Variable] | xr.Dataset"]  # whole groups that belong to no row
 
 # These come before `realization` in a variable that has them.
 LEADING_DIMENSIONS = ("em_model", "n_events", "years")
@@ -20,6 +16,16 @@ Labels = Mapping[str, Sequence[Any]]  # of those dimensions
 CHECKSUM, RELEASE, FIT_RELEASE = "progress/checksum", "progress/release", "progress/fit_release"
 STATUS, TRACEBACK = "summary/status", "summary/traceback"
 FIRST_RELEASE = "0.1.0"  # the one that did not record itself in each row
+
+
+class Group(NamedTuple):
+    """A whole group that belongs to no row. An array with the name of a dimension holds its labels."""
+
+    arrays: Mapping[str, Variable]
+    attributes: Mapping[str, Any] = {}
+
+
+Static = dict[str, Group]  # by name
 
 
 class Column(NamedTuple):

@@ -212,20 +212,20 @@ class Store:
             self._write(None)
         blocks.commit(self.layout, block)
 
-    def _whole_array(self, name: str, dimensions: Any, given: Any, attributes: Any) -> Node:
+    def _whole_array(self, name: str, dimensions: Any, given: Any) -> Node:
         """Write an array of one chunk, and return its metadata."""
         values = np.asarray(given)
         kind = "int64" if values.dtype.kind in "iu" else chunks.stored_type(values)
         values = values.astype(str).astype(object) if kind == "string" else values.astype(kind)
         if values.size:
             chunks.write_chunk(chunks.chunk_path(self.layout.path / name, [0] * values.ndim), values)
-        described = describe(name.split("/")[-1], self.meanings) | dict(attributes)
+        described = describe(name.split("/")[-1], self.meanings)
         return chunks.array_metadata(dimensions, values.shape, values.shape, kind, described)
 
     def _coordinate(self, name: str, dimension: str) -> Node:
         layout, known = self.layout, self._published.get(name)
         if dimension != layout.axis:
-            return known or self._whole_array(name, [dimension], layout.labels.get(dimension, [0]), {})
+            return known or self._whole_array(name, [dimension], layout.labels.get(dimension, [0]))
         if known and known["shape"] == [self.rows]:
             return known
         # Full chunks of a fixed length stay true under the old metadata while the store grows.
@@ -235,15 +235,10 @@ class Store:
 
     def _write(self, static: Static | None) -> None:
         layout = self.layout
-        for group, dataset in (static or {}).items():
-            self.static[group] = chunks.group_metadata({} if isinstance(dataset, dict) else dataset.attrs)
-            arrays: dict[str, tuple[Any, Any, dict[str, Any]]]  # dimensions, values, attributes
-            if isinstance(dataset, dict):
-                arrays = {key: (*variable, {}) for key, variable in dataset.items()}
-            else:
-                arrays = {str(key): (x.dims, x, x.attrs) for key, x in dataset.variables.items()}
-            for key, array in arrays.items():
-                self.static[f"{group}/{key}"] = self._whole_array(f"{group}/{key}", *array)
+        for group, (arrays, attributes) in (static or {}).items():
+            self.static[group] = chunks.group_metadata(attributes)
+            for key, variable in arrays.items():
+                self.static[f"{group}/{key}"] = self._whole_array(f"{group}/{key}", *variable)
 
         nodes = dict(self.static)
         for name, column in layout.columns.items():
