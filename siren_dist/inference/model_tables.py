@@ -21,14 +21,16 @@ from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.kilonova import Kilonova
 from siren_dist.models.parameters import Values
 from siren_dist.numerics.accelerate import lean_kernel
-from siren_dist.numerics.vector_math import cell, clip, exp, log
+from siren_dist.numerics.vector_math import LANES, cell, clip, exp, lanes, log
 
 ALL_ANGLES, ONE_CONE, SCATTERED_CONES, FIXED_CONES = range(4)
 
 N_X = 49
 X_STEP = math.log(11.0) / (N_X - 1)  # in x = ln(1+z), up to the population's limit
 _SPARE_ROWS = 4
+_MOST_STEPS, _FIRST_SLOPE = 30, 1.2  # of the secant method that gives the redshift of a distance
 N_ROOT, ROOT_STEP = 97, 1 / 16  # in sqrt(depth)
+_DEPTHS = np.maximum(ROOT_STEP * np.arange(N_ROOT)[:, None], 1e-15) ** 2
 N_CONES = 96
 CONES = (np.arange(1, N_CONES + 1) / N_CONES) ** 2  # the fixed cones, as 1 - cos(angle)
 N_SCATTER = 16
@@ -86,15 +88,16 @@ def tabulate_models(model: Hypermodel, p: Values, n: int) -> ModelTables:
     """The tables for `n` points, where each value of `p` is a number or an array (n,)."""
 
     def each(value: Array | float, *shape: int, dtype: type = float) -> Array:
-        full = np.shape(value) == (*shape, n)
-        return np.ascontiguousarray(value, dtype) if full else np.full((*shape, n), value, dtype)
+        if getattr(value, "shape", None) == (*shape, n):
+            return np.ascontiguousarray(value, dtype)
+        full: Array = np.empty((*shape, n), dtype)
+        full[:] = value
+        return full
 
     # NumPy's exp and log have vector instructions for single precision alone, which is good to 1e-6 here.
     population, cosmology = model.population, model.population.cosmology
-    (z, matrix), single = (
-        _redshift_grid(model.z_top),
-        {name: np.asarray(p[name], np.float32) for name in population.parameters},
-    )
+    z, matrix = _redshift_grid(model.z_top)
+    single = {name: np.asarray(p[name], np.float32) for name in population.parameters}
     hubble = cosmology.hubble_distance(z, single)
     per_redshift = matrix @ hubble
     # The density goes as the distance squared, so d_L / z gives p(z) / z^2.
@@ -106,8 +109,8 @@ def tabulate_models(model: Hypermodel, p: Values, n: int) -> ModelTables:
             kind, depth, depth_std = ALL_ANGLES, cones.depth(1.0), cones.depth_std
         case FluxCones():
             kind, depth = SCATTERED_CONES if cones.scatter else ONE_CONE, cones.depth(1.0)
-            depths = np.maximum(ROOT_STEP * np.arange(N_ROOT)[:, None], 1e-15) ** 2
-            edge = np.minimum(cones.edge(depths), np.pi, out=np.empty((N_ROOT, n), np.float32))
+            angles = np.atleast_2d(cones.edge(_DEPTHS))
+            edge = each(angles if angles[-1].max() < np.pi else np.minimum(angles, np.pi), N_ROOT, dtype=np.float32)
             depth_std, heavy_tail = cones.depth_std if cones.scatter else 0.0, cones.heavy_tail
         case AngleCones(everywhere=True):
             kind = ALL_ANGLES
@@ -218,38 +221,69 @@ def at_redshift(tables: ModelTables, k: int, x: float, log_z: float) -> tuple[fl
 
 
 @lean_kernel
+def _log_top(tables: ModelTables) -> float:
+    """ln z at the tables' end."""
+    return math.log(math.expm1(X_STEP * (len(tables.distance) - 1)))
+
+
+@lean_kernel
+def _slope(rise: float, run: float) -> float:
+    """Of ln(distance) against ln z, along a secant."""
+    return clip(rise / run, 0.3, 4.0)
+
+
+@lean_kernel
+def _settled(miss: float, step: int) -> bool:
+    """Whether the step that corrects this miss in ln(distance) leaves about 1e-7."""
+    return abs(miss) < (1e-4 if step > 0 else 1e-7)
+
+
+@lean_kernel
 def redshift_at(tables: ModelTables, k: int, log_distance: float, of_wave: bool) -> float:
     """The z at which ln d_GW (or ln d_L) has this value, or the tables' end if that is nearer."""
-    top = math.log(math.expm1(X_STEP * (len(tables.distance) - 1)))
-    log_z, slope, last, last_miss = min(log_distance - tables.distance[0, k], top), 1.2, 0.0, 0.0
-    for step in range(30):
+    top = _log_top(tables)
+    log_z, slope, last, last_miss = min(log_distance - tables.distance[0, k], top), _FIRST_SLOPE, 0.0, 0.0
+    for step in range(_MOST_STEPS):
         light, wave, _ = at_redshift(tables, k, log(1 + exp(log_z)), log_z)
         miss = (wave if of_wave else light) - log_distance
         if miss < 0 and log_z >= top:
             break
         if step > 0:
-            slope = min(max((miss - last_miss) / (log_z - last), 0.3), 4.0)
+            slope = _slope(miss - last_miss, log_z - last)
         last, last_miss = log_z, miss
         log_z = min(log_z - miss / slope, top)
-        if abs(miss) < (1e-4 if step > 0 else 1e-7):  # the step just taken leaves about 1e-7
+        if _settled(miss, step):
             break
     return math.exp(log_z)
 
 
 @lean_kernel
-def visible_redshifts(tables: ModelTables, k: int) -> tuple[float, float]:
-    """The range of redshift in which a counterpart can be seen."""
-    high = tables.z_high[k]
-    if tables.kind == ONE_CONE or tables.depth_std[k] > 0:
-        brightest = tables.depth[k] + (16 if tables.heavy_tail else 6) * tables.depth_std[k]
-        high = min(high, redshift_at(tables, k, brightest / 2, False))
-    return tables.z_low[k], high
+def _fades(tables: ModelTables, k: int) -> bool:
+    """Whether a counterpart is lost with distance."""
+    return tables.kind == ONE_CONE or tables.depth_std[k] > 0
 
 
 @lean_kernel
 def _visible_tops(tables: ModelTables, out: Array) -> None:
-    for k in range(len(out)):
-        out[k] = visible_redshifts(tables, k)[1]
+    """The redshift beyond which no counterpart is seen: the steps of `redshift_at`, for many points abreast."""
+    top, reach = _log_top(tables), 16 if tables.heavy_tail else 6
+    horizons, log_z, last, last_miss, unsettled = lanes(), lanes(), lanes(), lanes(), lanes()
+    for block in range((len(out) + LANES - 1) // LANES):
+        first = np.int64(np.uint32(block * LANES))
+        count, step = min(LANES, len(out) - int(first)), 0
+        for i in range(count):
+            horizons[i] = (tables.depth[first + i] + reach * tables.depth_std[first + i]) / 2
+            log_z[i], unsettled[i] = min(horizons[i] - tables.distance[0, first + i], top), _fades(tables, first + i)
+        while step < _MOST_STEPS and unsettled[:count].sum() > 0:
+            for i in range(count):
+                miss = at_redshift(tables, first + i, log(1 + exp(log_z[i])), log_z[i])[0] - horizons[i]
+                slope = _slope(miss - last_miss[i], log_z[i] - last[i]) if step > 0 else _FIRST_SLOPE
+                unsettled[i] *= miss >= 0 or log_z[i] < top
+                last[i], last_miss[i], log_z[i] = log_z[i], miss, min(log_z[i] - unsettled[i] * miss / slope, top)
+                unsettled[i] *= not _settled(miss, step)
+            step += 1
+        for i in range(count):
+            out[first + i] = min(tables.z_high[first + i], exp(log_z[i]) if _fades(tables, first + i) else np.inf)
 
 
 @lean_kernel

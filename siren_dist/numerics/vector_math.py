@@ -5,6 +5,7 @@ Numba calls the C library for exp, log and sincos one element at a time: here th
 """
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -17,6 +18,7 @@ from siren_dist.constants import Array
 from siren_dist.numerics.accelerate import kernel
 
 LANES = 128
+_LITTLE_ENDIAN = sys.byteorder == "little"
 _LN2 = math.log(2.0)
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _EXP = tuple(1 / math.factorial(n) for n in range(11, -1, -1))
@@ -53,6 +55,32 @@ def _lanes(_: Any) -> Any:
 
 
 lanes: Callable[[], Array] = cast(Any, intrinsic(_lanes))
+
+
+def _bits_of_pair(_: Any, table: Any, index: Any) -> Any:
+    """The eight bytes that start at one entry of a C-ordered table in single precision."""
+    if (table.dtype, table.ndim, table.layout) != (numba.float32, len(index), "C"):
+        return None
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        array, indices = context.make_array(table)(context, builder, arguments[0]), arguments[1]
+        entry = cgutils.get_item_pointer(context, builder, table, array, cgutils.unpack_tuple(builder, indices))
+        pair = context.get_value_type(numba.uint64)
+        return builder.load(builder.bitcast(entry, pair.as_pointer()), align=4)
+
+    return numba.uint64(table, numba.types.UniTuple(numba.intp, table.ndim)), generate
+
+
+_pair_bits: Callable[[Array, tuple[int, ...]], np.uint64] = cast(Any, intrinsic(_bits_of_pair))
+
+
+@kernel
+def between(table: Array, index: tuple[int, ...], t: float) -> float:
+    """t of the way from table[index] to the next entry of its row, in one look-up where a plain loop makes two."""
+    bits = _pair_bits(table, index)
+    low, high = np.uint32(bits).view(np.float32), np.uint32(bits >> np.uint64(32)).view(np.float32)
+    first, second = (low, high) if _LITTLE_ENDIAN else (high, low)
+    return float(first) + t * (second - first)
 
 
 @kernel

@@ -214,7 +214,7 @@ def _mass_nodes(mass_1: Array, mass_2: Array, weights: Array, order: np.ndarray)
 
 @kernel
 def _mass_table(nodes: Array, centre: float, log_width_low: float) -> Array:
-    table, exponents = np.empty((N_WIDTHS, len(MASS_OFFSETS))), np.empty(nodes.shape[1])
+    table, exponents = np.empty((N_WIDTHS, len(MASS_OFFSETS)), np.float32), np.empty(nodes.shape[1])
     for j in range(N_WIDTHS):
         width = exp(log_width_low + LOG_WIDTH_STEP * j)
         for i, offset in enumerate(MASS_OFFSETS):

@@ -30,7 +30,7 @@ from siren_dist.inference.model_tables import (
 )
 from siren_dist.models.measurement import Measurement
 from siren_dist.numerics.accelerate import lean_kernel
-from siren_dist.numerics.vector_math import LANES, cell, clip, exp, lanes, log
+from siren_dist.numerics.vector_math import LANES, between, cell, clip, exp, lanes, log
 
 _HERMITE = {limit: hermegauss(count) for limit, count in ((0.2, 2), (0.4, 3), (0.65, 5), (0.85, 8))}
 _HERMITE = {limit: (x, weights / weights.sum() * np.exp(x**2 / 2)) for limit, (x, weights) in _HERMITE.items()}
@@ -111,8 +111,7 @@ def _log_gaussian_mass(event: Event, mean: float, std: float, log_std: float) ->
     t = clip((log_std - event.log_width_low) / LOG_WIDTH_STEP, 0.0, N_WIDTHS - 1.0)
     j, start = cell(t, N_WIDTHS - 1)
     t = (t - start) * (1 + LOG_WIDTH_STEP * (1 + start - t))  # linear in 1 / std^2, as the exponent is
-    near = event.log_mass[j, i] + s * (event.log_mass[j, i + 1] - event.log_mass[j, i])
-    far = event.log_mass[j + 1, i] + s * (event.log_mass[j + 1, i + 1] - event.log_mass[j + 1, i])
+    near, far = between(event.log_mass, (j, i), s), between(event.log_mass, (j + 1, i), s)
     return near + t * (far - near) - offset * offset - 2 * log_std
 
 
@@ -136,8 +135,7 @@ def in_cone(event: Event, row: int, t: float, root: float) -> tuple[float, float
     position = clip(root * event.per_root, 0.0, float(last))
     j, start = cell(position, last)
     s = (position * position - start * start) / (2 * start + 1)
-    near = event.log_mean[row, j] + s * (event.log_mean[row, j + 1] - event.log_mean[row, j])
-    far = event.log_mean[row + 1, j] + s * (event.log_mean[row + 1, j + 1] - event.log_mean[row + 1, j])
+    near, far = between(event.log_mean, (row, j), s), between(event.log_mean, (row + 1, j), s)
     return near + t * (far - near), (position / event.per_root) ** 2
 
 

@@ -23,7 +23,8 @@ _SPARE = (0.15, 0.07)
 
 
 def effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+    total = weights.sum()
+    return float(total**2 / (weights @ weights)) if total else 0.0
 
 
 def resample(weights: Array, n: int, rng: np.random.Generator) -> np.ndarray:

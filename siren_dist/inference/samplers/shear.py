@@ -107,13 +107,14 @@ class Shear:
         shares = weights / size
         centred = points - shares @ points
         covariance = (centred.T * shares) @ centred + 1e-14 * np.eye(d)
-        left, steps, basis = list(range(d)), [], _basis(ndtr(points))
+        left, steps, basis = list(range(d)), [], None
         while len(left) > 1:  # the coordinate that the others fix best comes last
             block = covariance[np.ix_(left, left)]
             precision = np.diag(np.linalg.inv(block))
             tied = precision * np.diag(block) > 2
             if not tied.any():
                 break
+            basis = _basis(ndtr(points)) if basis is None else basis
             best = int(np.argmax(precision * tied))
             target = left.pop(best)
             pairs, scale = _pairs(np.array(left), d), float(np.exp(-shares @ _log_slope(points[:, target])))

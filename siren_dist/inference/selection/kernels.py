@@ -22,19 +22,20 @@ from siren_dist.inference.model_tables import (
 )
 from siren_dist.models.masses import gaussian_exponent
 from siren_dist.numerics.accelerate import lean_kernel
-from siren_dist.numerics.vector_math import cell, clip, exp, lanes, log
+from siren_dist.numerics.vector_math import LANES, cell, clip, exp, lanes, log
 
 N_SPREADS, SPREAD_STEP = 10, 0.07  # the mass law's width over its mean
 RANGE_NODES = 32  # of ln(range), in each cell of mass
 N_TOTALS, TOTAL_STEP = 801, 0.01  # source-frame total mass
 _Z = np.maximum(np.expm1(X_STEP * np.arange(N_X)), 1e-9)
 _LOG_Z = np.log(_Z)
-_STRIDE = 4  # rows, of the search for the horizon
+_NEAREST = 1e-12  # ln(1+z) of the nodes of an empty range
 _SEGMENT = 0.04  # of ln z, over which an injection's redshift and density are interpolated
 
 _gaussian_exponent = lean_kernel(gaussian_exponent)
 
 Law = tuple[float, int, float]  # ln of the mean mass, the cell of its spread, and the way across that
+Laws = tuple[Array, Array]  # for each of some points, ln of the mean mass, and the spread in steps
 Place = tuple[int, float, int, float, int, float]  # the cell, and the way across it, in mass, spread and distance
 
 
@@ -66,20 +67,29 @@ def _beyond(grid: DetectionGrid, tables: ModelTables, k: int, log_mass: float, l
 
 
 @lean_kernel
-def _last_heard(grid: DetectionGrid, tables: ModelTables, k: int, log_mass: float, end: float, lens: float) -> float:
-    """The ln(1+z) beyond which the network detects nothing. It is continuous in the hyperparameters."""
-    row = len(tables.distance) - 1
-    if _beyond(grid, tables, k, log_mass, lens, row) < end:
-        return row * X_STEP
-    while row > _STRIDE and _beyond(grid, tables, k, log_mass, lens, row - _STRIDE) >= end:
-        row -= _STRIDE
-    outside = _beyond(grid, tables, k, log_mass, lens, row) - end
-    for last in range(row - 1, -1, -1):
-        inside = _beyond(grid, tables, k, log_mass, lens, last) - end
-        if inside < 0:
-            return X_STEP * (last + (1 - exp(inside)) / (exp(outside) - exp(inside)))
-        outside = inside
-    return 0.0
+def _last_heard(grid: DetectionGrid, tables: ModelTables, first: int, laws: Laws, lens: float, out: Array) -> None:
+    """The ln(1+z) beyond which the network detects nothing, for the points from `first` on, searched abreast.
+
+    It is continuous in the hyperparameters.
+    """
+    (log_mass, spreads), top, count = laws, len(tables.distance) - 1, len(out)
+    ends, rows, insides, outsides = lanes(), lanes(), lanes(), lanes()
+    for i in range(count):
+        j, start = cell(spreads[i], N_SPREADS - 1)
+        ends[i] = grid.ends[j] + (spreads[i] - start) * (grid.ends[j + 1] - grid.ends[j])
+        rows[i], insides[i], outsides[i] = 0.0, 1.0, 1.0
+    for row in range(top, -1, -1):
+        searching = 0
+        for i in range(count):
+            beyond, found = _beyond(grid, tables, first + i, log_mass[i], lens, row) - ends[i], insides[i] < 0
+            rows[i], outsides[i] = (rows[i], outsides[i]) if found else (float(row), insides[i])
+            insides[i] = insides[i] if found else beyond
+            searching += insides[i] >= 0
+        if not searching:
+            break
+    for i in range(count):
+        across = (1 - exp(insides[i])) / (exp(outsides[i]) - exp(insides[i]))
+        out[i] = X_STEP * min(rows[i] + across, top) if insides[i] < 0 else 0.0
 
 
 @lean_kernel
@@ -114,34 +124,35 @@ def _place(grid: DetectionGrid, law: Law, x: float, wave: float) -> tuple[Place,
 
 
 @lean_kernel
-def _in_one_cone(
-    grid: DetectionGrid, tables: ModelTables, k: int, law: Law, lens: float, x: Array, rule: Array
-) -> float:
-    """The rule's sum over its nodes x = ln(1+z), for a model with one cone or none.
+def _law(log_mass: float, spread: float) -> Law:
+    j, start = cell(spread, N_SPREADS - 1)
+    return log_mass, j, (spread * spread - start * start) / (2 * start + 1)
 
-    Arithmetic and look-ups have loops of their own, so that the arithmetic runs over several nodes at once.
+
+@lean_kernel
+def _in_one_cone(
+    grid: DetectionGrid, tables: ModelTables, first: int, laws: Laws, lens: Array, x: Array, out: Array
+) -> None:
+    """The integrand at x = ln(1+z), summed over the nodes of lensing, for a model with one cone or none.
+
+    It takes the points from `first` on. Arithmetic and look-ups have loops of their own, so that the arithmetic runs
+    over several points at once.
     """
-    z, light, wave, density, roots, count = lanes(), lanes(), lanes(), lanes(), lanes(), rule.shape[1]
+    z, light, wave, density, roots, count = lanes(), lanes(), lanes(), lanes(), lanes(), len(out)
     for i in range(count):
         z[i] = exp(x[i]) - 1
+        light[i], wave[i], density[i] = at_redshift(tables, first + i, x[i], log(z[i]))
     for i in range(count):
-        light[i] = log(z[i])
-    for i in range(count):
-        light[i], wave[i], density[i] = at_redshift(tables, k, x[i], light[i])
-    for i in range(count):
-        density[i] = rule[1, i] * exp(density[i] + x[i])
-    total = 0.0
-    if tables.kind == model_tables.ALL_ANGLES:
+        density[i], out[i] = exp(density[i] + x[i]), 0.0
+    if tables.kind == model_tables.ONE_CONE:
         for i in range(count):
-            place, within = _place(grid, law, x[i], wave[i] + lens * z[i])
-            total += density[i] * _blend(grid, place, N_CONES) if within else 0.0
-        return total
-    for i in range(count):
-        roots[i] = model_tables.cone_at_depth(tables, k, tables.depth[k] - 2 * light[i])
-    for i in range(count):
-        place, within = _place(grid, law, x[i], wave[i] + lens * z[i])
-        total += density[i] * _in_cone(grid, place, roots[i]) if within else 0.0
-    return total
+            roots[i] = model_tables.cone_at_depth(tables, first + i, tables.depth[first + i] - 2 * light[i])
+    for m in range(lens.shape[1]):
+        for i in range(count):
+            place, within = _place(grid, _law(laws[0][i], laws[1][i]), x[i], wave[i] + lens[0, m] * z[i])
+            everywhere = tables.kind == model_tables.ALL_ANGLES
+            detected = _blend(grid, place, N_CONES) if everywhere else _in_cone(grid, place, roots[i])
+            out[i] += lens[1, m] * density[i] * detected if within else 0.0
 
 
 @lean_kernel
@@ -218,28 +229,33 @@ def integrate_detection(
     alpha: Array,
 ) -> None:
     """Add alpha at each point, by the `rule` (2, node) on (0, 2) in ln(1+z), up to that point's horizon."""
-    for k in range(len(alpha)):
+    log_mass, spreads, lows, halves, x, integrand = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
+    many = tables.kind == model_tables.SCATTERED_CONES or tables.kind == model_tables.FIXED_CONES
+    for block in range((len(alpha) + LANES - 1) // LANES):
+        first = np.int64(np.uint32(block * LANES))
+        count = min(LANES, len(alpha) - int(first))
         for n in range(len(masses)):
-            spread = clip(stds[n, k] / masses[n, k] / SPREAD_STEP, 0.0, N_SPREADS - 1.0)
-            j, start = cell(spread, N_SPREADS - 1)
-            law = log(masses[n, k]), j, (spread * spread - start * start) / (2 * start + 1)
-            end = grid.ends[j] + (spread - start) * (grid.ends[j + 1] - grid.ends[j])
-            low = log(1 + tables.z_low[k])
-            half = (min(log(1 + z_high[k]), _last_heard(grid, tables, k, law[0], end, lens[0, -1] / 2)) - low) / 2
-            if half <= 0:
-                continue
-            many = tables.kind == model_tables.SCATTERED_CONES or tables.kind == model_tables.FIXED_CONES
+            for i in range(count):
+                log_mass[i] = log(masses[n, first + i])
+                spreads[i] = clip(stds[n, first + i] / masses[n, first + i] / SPREAD_STEP, 0.0, N_SPREADS - 1.0)
+            _last_heard(grid, tables, first, (log_mass, spreads), lens[0, -1] / 2, x[:count])
+            for i in range(count):
+                lows[i] = log(1 + tables.z_low[first + i])
+                halves[i] = max(min(log(1 + z_high[first + i]), x[i]) - lows[i], 0.0) / 2
             if many or kilonova is not None:
-                for i in range(rule.shape[1]):
-                    integrand = _in_many_cones(grid, tables, kilonova, k, law, lens, low + half * rule[0, i])
-                    alpha[k] += weights[n, k] * half * rule[1, i] * integrand
+                for i in range(count):
+                    k, law = first + i, _law(log_mass[i], spreads[i])
+                    for node in range(rule.shape[1] if halves[i] > 0 else 0):
+                        at = lows[i] + halves[i] * rule[0, node]
+                        weight = weights[n, k] * halves[i] * rule[1, node]
+                        alpha[k] += weight * _in_many_cones(grid, tables, kilonova, k, law, lens, at)
                 continue
-            x = lanes()
-            for i in range(rule.shape[1]):
-                x[i] = low + half * rule[0, i]
-            for m in range(lens.shape[1]):
-                total = _in_one_cone(grid, tables, k, law, lens[0, m], x, rule)
-                alpha[k] += weights[n, k] * lens[1, m] * half * total
+            for node in range(rule.shape[1]):
+                for i in range(count):
+                    x[i] = max(lows[i] + halves[i] * rule[0, node], _NEAREST)
+                _in_one_cone(grid, tables, first, (log_mass, spreads), lens, x, integrand[:count])
+                for i in range(count):
+                    alpha[first + i] += weights[n, first + i] * halves[i] * rule[1, node] * integrand[i]
 
 
 @lean_kernel
