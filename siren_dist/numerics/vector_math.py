@@ -80,7 +80,7 @@ def between(table: Array, index: tuple[int, ...], t: float) -> float:
     bits = _pair_bits(table, index)
     low, high = np.uint32(bits).view(np.float32), np.uint32(bits >> np.uint64(32)).view(np.float32)
     first, second = (low, high) if _LITTLE_ENDIAN else (high, low)
-    return float(first) + t * (second - first)
+    return float(first + t * (second - first))
 
 
 @kernel

@@ -2,7 +2,7 @@
 
     python -m tests.validation.killed_driver [--kills 20] [--toy]
 
-Each run starts from what the last one left. Rows are written every 0.2 s in place of every 30 s, so that the
+Each run starts from what the last one left. Rows are written every 0.2 s in place of every 25 s, so that the
 kills, which come after the store has first been touched, fall among the writes. Every fifth comes at any time
 from the start of the process. With --toy, waits and random numbers stand in for the science.
 """
