@@ -16,6 +16,7 @@ import json
 import os
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -203,13 +204,14 @@ def sums(folder, options):
 
 
 def write_simulated_events(folder, realization, n, approximant, rng):
-    """An event list whose samples follow d^2, as a real analysis's would."""
+    """An event list with 4000 samples of each event, which follow d^2 as a real analysis's would."""
     from bilby.core import prior
 
-    events = []
+    events, approximant = [], replace(approximant, samples=24_000)  # a study draws only what its engine needs
     for k, siren in enumerate(realization.sirens(n, approximant)):
         distance = siren.samples["luminosity_distance"]
         kept = np.flatnonzero(rng.random(len(distance)) < (distance / distance.max()) ** 2)[:4000]
+        assert len(kept) == 4000, f"only {len(kept)} samples of event {k} are left under the d^2 prior"
         columns = {name: siren.samples[name][kept] for name in ("luminosity_distance", "theta_jn", "mass_1", "mass_2")}
         priors = {"luminosity_distance": prior.PowerLaw(2, 1, 20_000), "theta_jn": prior.Sine()}
         priors |= {"mass_1": prior.Uniform(0.5, 5), "mass_2": prior.Uniform(0.5, 5)}
@@ -231,7 +233,7 @@ def compare_round_trip(folder, row, effective_samples, models):
     keys = ("n_events=20", f"fit.effective_samples={effective_samples}", "fit.event_draws=0")
     keys += (f"em_models=[{','.join(models)}]",)
     names = ("peak", "median", "low", "high")
-    study, shared = prepared(*keys, "approximant.samples=16000")
+    study, shared = prepared(*keys)
     realization = study.common(row, shared)
     own = h0_of(study.compute(row, shared, realization), names).reshape(4, -1)
     listed = write_simulated_events(folder, realization, 20, study.approximant, np.random.default_rng(row))
@@ -268,7 +270,7 @@ def injections(folder, options):
 
     network = ("network=o4", "network.duty_cycle=1", "network.snr_statistic=optimal", "network.snr_threshold=10")
     keys = (*network, "n_events=5", "fit.effective_samples=3000", "fit.event_draws=0")
-    study, shared = prepared(*keys, "approximant.samples=16000")
+    study, shared = prepared(*keys)
     listed = write_simulated_events(folder, study.common(0, shared), 5, study.approximant, np.random.default_rng(0))
     events, passed = json.loads(listed.read_text())["events"], True
     narrow = ("priors.mass_mean=1.3", "priors.mass_std=0.15", "priors.theta_core=[3,15]")
