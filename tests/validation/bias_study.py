@@ -9,7 +9,7 @@ from siren_dist.inference.summary import CREDIBLE_MASS
 from siren_dist.models.parameters import POPULATION
 from siren_dist.report.statistics import bias_statistics, finished, mean_and_error
 from siren_dist.report.table import plus_minus
-from tests.validation.studies import FEW_SAMPLES, arguments, show, study, tally, verdict
+from tests.validation.studies import arguments, show, study, tally, verdict
 
 
 def table(title, statistics):
@@ -40,9 +40,7 @@ def bias(args):
 
 def known(args):
     fixed = [f"priors.{name}={p.truth}" for name, p in POPULATION.items() if name != "H0"]
-    statistics = bias_statistics(
-        study(args, "known", 200, "em_models=known", FEW_SAMPLES, *fixed)["summary"].to_dataset()
-    )
+    statistics = bias_statistics(study(args, "known", 200, "em_models=known", *fixed)["summary"].to_dataset())
     table("The known jet, with only H0 free", statistics)
     error = np.sqrt(CREDIBLE_MASS * (1 - CREDIBLE_MASS) / statistics["n"])
     return {"known covers within 3 errors at every N": (abs(statistics["coverage"] - CREDIBLE_MASS) < 3 * error).all()}
@@ -51,7 +49,7 @@ def known(args):
 def phase(args):
     """The same catalogs and noise as `bias`, so the differences are paired."""
     free = "approximant.free=[masses,spins,phase,psi]"
-    freed = study(args, "phase", 50, "n_events=[10,50]", FEW_SAMPLES, free)["summary"].to_dataset()
+    freed = study(args, "phase", 50, "n_events=[10,50]", free)["summary"].to_dataset()
     fixed = study(args, "bias", 200)["summary"].to_dataset()
     fixed = fixed.sel(n_events=freed["n_events"], realization=freed["realization"])
     table("Phase and polarization free", bias_statistics(freed))

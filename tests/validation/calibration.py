@@ -8,7 +8,7 @@ from pathlib import Path
 
 from siren_dist.report.statistics import calibration_statistics, size_dimension
 from siren_dist.report.table import number
-from tests.validation.studies import FEW_SAMPLES, arguments, show, study, tally, verdict
+from tests.validation.studies import arguments, show, study, tally, verdict
 
 DARK = ("priors.w0=[-1.7,-0.3]", "priors.Xi0=[0.5,1.5]")
 # Every optional effect at once: each is in the simulation and in the fit, or the ranks show it.
@@ -75,9 +75,9 @@ LEVEL = 0.01
 
 def calibrate(args, case):
     realizations, overrides = CASES[case]
-    quick = ("fit.effective_samples=600", FEW_SAMPLES)  # a rank needs no more
+    quick = "fit.effective_samples=600"  # a rank needs no more
     kind = () if overrides[0].startswith("experiment=") else ("experiment=calibration",)
-    tree = study(args, f"calibration_{case}", realizations, *kind, *quick, *overrides)
+    tree = study(args, f"calibration_{case}", realizations, *kind, quick, *overrides)
     widths = {
         m: {name: prior["std"] for name, prior in each.items()} for m, each in json.loads(tree.attrs["priors"]).items()
     }

@@ -15,7 +15,7 @@ from siren_dist.report.statistics import bias_statistics
 from siren_dist.simulation.localisation import mapped_sources
 from tests.inference import test_channels
 from tests.validation.calibration import BOTH, KILONOVA, RUBIN
-from tests.validation.studies import FEW_SAMPLES, arguments, show, study, tally, verdict
+from tests.validation.studies import arguments, show, study, tally, verdict
 
 STUDIES = {"kilonova": KILONOVA, "both": BOTH, "rubin": RUBIN}
 CATALOGS = 30
@@ -25,7 +25,7 @@ def shifts(args, case):
     overrides = STUDIES[case]
     keys = dict(override.split("=") for override in overrides)
     models = f"em_models=[neglect,{keys['em_models']}]"
-    quick = ("n_events=50", "fit.effective_samples=600", FEW_SAMPLES)
+    quick = ("n_events=50", "fit.effective_samples=600")
     summary = study(args, f"shifts_{case}", CATALOGS, *overrides, models, *quick)["summary"].to_dataset()
     statistics, rows = bias_statistics(summary, "H0").isel(n_events=0), []
     medians = 100 * (summary["H0_median"].isel(n_events=0).compute() / 70 - 1)
@@ -56,7 +56,7 @@ def brute_force():
 
 def area(tables=4, n=200):
     """The regressions are those for a small fit, so that their error stands above the sampler's."""
-    experiment = Bias(load_config(*BOTH, FEW_SAMPLES, f"n_events={n}", "fit.effective_samples=3000"))
+    experiment = Bias(load_config(*BOTH, f"n_events={n}", "fit.effective_samples=3000"))
     config, model = experiment.config, experiment.any_model
     events = experiment.prepare(
         0, experiment.common(0, {}).sirens(n, experiment.approximant), experiment.any_model.measurement

@@ -5,7 +5,7 @@ python -m tests.validation.jet_mismatch [--case 3g]
 
 from siren_dist.report.statistics import bias_statistics
 from siren_dist.report.table import plus_minus
-from tests.validation.studies import FEW_SAMPLES, arguments, show, study, tally
+from tests.validation.studies import arguments, show, study, tally
 
 # The top hat is as wide as the Gaussian jet's cone at lvki's distances.
 JETS = {"gaussian": (), "top_hat": ("truth.theta_core=10",), "power_law": (), "gaussian_scatter": ()}
@@ -16,7 +16,7 @@ def mismatch(args, network):
     columns = []
     for jet, truth in JETS.items():
         fitted = f"em_models=[{','.join(MODELS)}]"
-        quick = ("n_events=50", "fit.effective_samples=600", FEW_SAMPLES)
+        quick = ("n_events=50", "fit.effective_samples=600")
         tree = study(args, f"jets_{network}_{jet}", 20, f"network={network}", f"jet={jet}", fitted, *truth, *quick)
         columns.append(bias_statistics(tree["summary"].to_dataset()).isel(n_events=0))
 

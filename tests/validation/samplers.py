@@ -17,7 +17,7 @@ from siren_dist.inference.samplers.importance import ImportanceSampler
 from siren_dist.inference.samplers.nested import NautilusSampler
 from siren_dist.numerics.threads import one_thread
 from tests.validation import calibration
-from tests.validation.studies import FEW_SAMPLES, arguments, show, verdict
+from tests.validation.studies import arguments, show, verdict
 
 FITS = {"lvki": 12, "3g": 8}
 # At its defaults nautilus spends nine tenths of its time on training networks. These settings make it far quicker.
@@ -43,7 +43,7 @@ def measure(sampler, likelihood, row):
 
 @one_thread()
 def both(args, case, row):
-    experiment = Calibration(load_config("experiment=calibration", FEW_SAMPLES, *calibration.CASES[case][1]))
+    experiment = Calibration(load_config("experiment=calibration", *calibration.CASES[case][1]))
     files = {name: args.folder / "samplers" / f"{case}_{row}_{name}.json" for name in SAMPLERS}
     if missing := [name for name, file in files.items() if not file.exists()]:
         sirens = experiment.common(row, {}).sirens(experiment.most_events, experiment.approximant)

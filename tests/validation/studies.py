@@ -8,8 +8,6 @@ from pathlib import Path
 import siren_dist
 from siren_dist.report.table import Table
 
-FEW_SAMPLES = "approximant.samples=1000"  # the marginal engine takes only the masses from them
-
 
 def arguments(description, cases):
     """The command line: which of `cases` to run, how many realizations, where, and overrides for siren-dist."""
