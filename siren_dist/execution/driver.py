@@ -302,13 +302,14 @@ class Driver:
                 plan = pickle.dumps((run.store.layout, index, number, list(block.computed), block.lost))
                 arguments = plan, list(dict.fromkeys(block.computed.values()))
                 future = self._client.submit(tasks.write_block, *arguments, key=self._key("write"), priority=1)
-                self._follow(future, partial(self._on_write, number, block, [*block.computed, *block.lost]))
+                self._follow(future, partial(self._on_write, number, block, list(block.computed), block.lost))
                 block.computed, block.lost, block.writing = {}, {}, True
 
-    def _on_write(self, number: int, block: _Block, rows: list[int], future: Future) -> None:
-        run = self._runs[number]
+    def _on_write(self, number: int, block: _Block, computed: list[int], lost: dict[int, Row], future: Future) -> None:
+        """If a death took the rows, they are computed again; but not the lost ones, which may have caused it."""
+        run, rows = self._runs[number], [*computed, *lost]
         if future.status in ("lost", "pending"):  # its worker has just died, and Dask writes the rows again
-            return self._follow(future, partial(self._on_write, number, block, rows))
+            return self._follow(future, partial(self._on_write, number, block, computed, lost))
         try:
             run.store.finish_write(rows[0] // run.store.layout.block, future.result())
             run.todo[np.array(rows)] = False
@@ -317,9 +318,10 @@ class Driver:
         except Exception as error:
             block.failed_writes += 1
             if isinstance(error, KilledWorker) and block.failed_writes <= _ATTEMPTS:
-                block.awaited += len(rows)
-                self._left += len(rows)
-                self._submit([[(row, (number,))] for row in rows], 1)
+                block.lost |= lost
+                block.awaited += len(computed)
+                self._left += len(computed)
+                self._submit([[(row, (number,))] for row in computed], 1)
             else:
                 run.error = run.error or error
         block.writing = False

@@ -15,7 +15,7 @@ from siren_dist.constants import InputError
 from siren_dist.io.store import blocks, chunks, growing, lock
 from siren_dist.io.store.blocks import write_rows
 from siren_dist.io.store.opening import open_study, open_sweep
-from siren_dist.io.store.schema import Meaning
+from siren_dist.io.store.schema import Group, Meaning
 from siren_dist.io.store.store import Store, empty_layout
 
 COORDINATES = {"em_model": ["neglect", "é"], "n_events": [2, 5, 9], "event": 4}
@@ -39,7 +39,8 @@ def layout(path, **changes):
 def opened(path, rows=10):
     store = Store(layout(path), rows, {"H0": Meaning("Hubble constant", "km")})
     store.set_attributes({"config": {"seed": 1}})
-    (store.extend if store.exists else store.create)({"injections": xr.Dataset({"mass_1": ("injection", [1.0, 2.0])})})
+    static = {"injections": Group({"mass_1": (("injection",), [1.0, 2.0])})}
+    (store.extend if store.exists else store.create)(static)
     return store
 
 
