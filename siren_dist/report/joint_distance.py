@@ -20,7 +20,7 @@ from siren_dist.report.statistics import count_outcomes, mean_and_error, share_a
 CREDIBLE = 0.683
 _DRAWS_PER_PARAMETER = 10  # with fewer, the covariance is too rough
 _DISTANCE_DRAWS = 250  # of a fit, which give a shift to 0.06 sigma
-_VALUES_AT_ONCE = 2_000_000  # of one parameter
+_VALUES_AT_ONCE = 500_000  # of one parameter; each takes about 60 bytes of memory meanwhile
 
 
 def distance_and_rank(draws: Array, truth: Array) -> tuple[Array, Array]:
