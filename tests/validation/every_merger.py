@@ -21,7 +21,6 @@ from siren_dist.inference.marginal.dark_event import tabulate_dark
 from siren_dist.inference.marginal.dark_terms import log_dark_terms, pack_dark
 from siren_dist.inference.model_tables import Points
 from siren_dist.inference.selection.terms import TabulatedSelection
-from siren_dist.numerics.threads import one_thread
 from siren_dist.report.table import plus_minus
 from siren_dist.simulation.detection_table import tabulate_detection
 from siren_dist.simulation.sources import select
@@ -59,7 +58,6 @@ def modes(args):
     return {"every fit is ok": all(fit["status"] == "ok" for fit in fits.values())}
 
 
-@one_thread()
 def _dark_sums(experiment, catalog, draws):
     """The sum of these waves' ln L at the draws: as fitted, on finer grids, and from more directions and templates."""
     universe, approximant, model = (
@@ -96,7 +94,8 @@ def grids(args):
     catalog = {name: values[0, :count].values for name, values in tree["dark"].data_vars.items()}
     parts = [select(catalog, slice(start, start + 500)) for start in range(0, count, 500)]
     kept = joblib.Memory(args.folder / "year_grids", verbose=0).cache(_dark_sums, ignore=["experiment"])
-    fitted, finer, more = sum(joblib.Parallel(-1)(joblib.delayed(kept)(experiment, part, draws) for part in parts))
+    with joblib.parallel_config("loky", n_jobs=-1, inner_max_num_threads=1):
+        fitted, finer, more = sum(joblib.Parallel()(joblib.delayed(kept)(experiment, part, draws) for part in parts))
     table, n = experiment.table_job(1)(), count + tree["summary"]["n_detected"].item()
     fine_table = TabulatedSelection(tabulate_detection(experiment.network, experiment.waveform, 32_768, 2))
     usual = _log_waves(table, model, draws)
