@@ -21,6 +21,7 @@ from siren_dist.inference.marginal.dark_event import tabulate_dark
 from siren_dist.inference.marginal.dark_terms import log_dark_terms, pack_dark
 from siren_dist.inference.model_tables import Points
 from siren_dist.inference.selection.terms import TabulatedSelection
+from siren_dist.numerics.threads import one_thread
 from siren_dist.report.table import plus_minus
 from siren_dist.simulation.detection_table import tabulate_detection
 from siren_dist.simulation.sources import select
@@ -66,14 +67,17 @@ def _dark_sums(experiment, catalog, draws):
         experiment.any_model,
     )
     catalog["online"] = catalog["online"] > 0
-    tables = []
-    for k in range(len(catalog["arrival"])):
-        siren, again = (dark_siren(universe, approximant, catalog, k, effort)[0] for effort in (1, 3))
-        tables.append((tabulate_dark(siren), tabulate_dark(siren, 2), tabulate_dark(again)))
-    sums = []
-    for events, refinement in zip(zip(*tables, strict=True), (1, 2, 1), strict=True):
-        points = Points.of(replace(model, refinement=refinement), draws)
-        sums.append(log_dark_terms(pack_dark(events, np.arange(len(events)), 1), points, False, (0, len(events)))[0])
+    with one_thread():  # as a decorator in __main__, it could not be pickled for the workers
+        tables = []
+        for k in range(len(catalog["arrival"])):
+            siren, again = (dark_siren(universe, approximant, catalog, k, effort)[0] for effort in (1, 3))
+            tables.append((tabulate_dark(siren), tabulate_dark(siren, 2), tabulate_dark(again)))
+        sums = []
+        for events, refinement in zip(zip(*tables, strict=True), (1, 2, 1), strict=True):
+            points = Points.of(replace(model, refinement=refinement), draws)
+            sums.append(
+                log_dark_terms(pack_dark(events, np.arange(len(events)), 1), points, False, (0, len(events)))[0]
+            )
     return np.array(sums)
 
 
@@ -94,8 +98,7 @@ def grids(args):
     catalog = {name: values[0, :count].values for name, values in tree["dark"].data_vars.items()}
     parts = [select(catalog, slice(start, start + 500)) for start in range(0, count, 500)]
     kept = joblib.Memory(args.folder / "year_grids", verbose=0).cache(_dark_sums, ignore=["experiment"])
-    with joblib.parallel_config("loky", n_jobs=-1, inner_max_num_threads=1):
-        fitted, finer, more = sum(joblib.Parallel()(joblib.delayed(kept)(experiment, part, draws) for part in parts))
+    fitted, finer, more = sum(joblib.Parallel(-1)(joblib.delayed(kept)(experiment, part, draws) for part in parts))
     table, n = experiment.table_job(1)(), count + tree["summary"]["n_detected"].item()
     fine_table = TabulatedSelection(tabulate_detection(experiment.network, experiment.waveform, 32_768, 2))
     usual = _log_waves(table, model, draws)
