@@ -53,7 +53,8 @@ def _with_priors_read(keys: Keys, study: Bias) -> Bias:
     inferring = [model for label, model in study.models.items() if not study.knows_the_counterpart(label)]
     used = models.prior_names(inferring) | (models.prior_names(study.models.values()) - known) | set(study.truths.drawn)
     models.read_priors(keys, study.plan, used)
-    for name in study.truths.drawn:
+    parameters = study.simulation.model.possible_parameters
+    for name in (*study.truths.drawn, *filter(None, (parameters[entry].vector for entry in study.truths.drawn))):
         if keys.is_given(key := name if name == "merger_rate" else f"truth.{name}"):
             raise InputError(f"Each realization draws {name} from its prior: use priors.{name} in place of {key}.")
     return study

@@ -1,7 +1,7 @@
 """From the keys to the library's models, and to the plan of the fits."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -76,10 +76,11 @@ def usable_priors(keys: Keys, channels: Channels) -> dict[str, Any]:
     return priors
 
 
-def read_priors(keys: Keys, plan: FitPlan, used: Iterable[str]) -> None:
+def read_priors(keys: Keys, plan: FitPlan, used: Collection[str]) -> None:
     """Once the fits are built: `used` names the parameters whose priors have an effect."""
     given = keys.peek("priors")
     known = PARAMETERS | OPTIONAL | {name: x for model in plan.models.values() for name, x in model.parameters.items()}
+    used = [*used, *(known[name].vector for name in used if name in known and known[name].vector)]
     keys.pick("priors", [*used, *(name for name, spec in given.items() if spec is None)], "no fit has that parameter")
     if unknown := [name for name in given if name not in (*known, *used)]:
         raise unknown_key(

@@ -89,7 +89,7 @@ class BudgetConfig:
 @dataclass
 class Config:
     experiment: str
-    truth: dict[str, float]
+    truth: dict[str, Any]  # a number, or for a vector a list
     merger_rate: float
     waveform: str
     redshift_error: float

@@ -52,6 +52,7 @@ class Engine(ABC):
     worker_bytes: ClassVar[int] = 400_000_000
     mergers: ClassVar[tuple[str, ...]] = ("bright",)  # the values of that key which it takes
     optional_priors: ClassVar[tuple[str, ...]] = ()  # those that it takes of merger_rate, lensing and peculiar_velocity
+    takes_drift: ClassVar[bool] = False  # of a mass law with redshift
     outsides: ClassVar[tuple[type[Outside], ...]] = ()  # the kinds of outside knowledge that it takes
     chains: ClassVar[int] = 1  # that a fit keeps by default
 
@@ -71,6 +72,8 @@ class Engine(ABC):
         for name in ("merger_rate", *SCATTERS):
             if name in model.all_priors and name not in self.optional_priors:
                 raise InputError(f"engine={self.name} cannot fit priors.{name}: use engine=marginal, or leave it out.")
+        if model.drifts and not self.takes_drift:
+            raise InputError(f"engine={self.name} cannot fit {model.drifts[0]}_drift: use engine=marginal.")
         if model.outside and not isinstance(model.outside, self.outsides):
             raise InputError(f"engine={self.name} cannot take this kind of `outside`: use engine=marginal.")
 

@@ -28,6 +28,7 @@ class MarginalEngine(Engine):
     selection = "table"
     mergers = ("bright", "counted", "all")
     optional_priors = ("merger_rate", "lensing", "peculiar_velocity")
+    takes_drift = True
     outsides = (Outside,)
 
     @property

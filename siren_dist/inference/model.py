@@ -11,6 +11,7 @@ from siren_dist.constants import Array, InputError
 from siren_dist.inference.priors import Fixed, Prior, parse_prior
 from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.detection import EMModel
+from siren_dist.models.drift import drifted_ranges, drifts
 from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.kilonova import LOG_FLUX_PER_MAGNITUDE
 from siren_dist.models.masses import MassExtent
@@ -67,7 +68,8 @@ class Hypermodel:
         rate_name = population.rate_name
         rate = parse_prior(rate_name, chosen[rate_name], population.rate_parameter) if rate_name in chosen else None
         counts = mergers != "bright" or rate is not None
-        optional = named(*(name for name in SYSTEMATICS if name in chosen or name in (truth or {})))
+        if_named = population.drift_parameters | SYSTEMATICS
+        optional = {name: each for name, each in if_named.items() if name in chosen or name in (truth or {})}
         optional |= named(*(name for name in SCATTERS if name in chosen))
         for name, parameter in (population.parameters | counterpart_parameters(em, counts) | optional).items():
             default = parameter.prior or (truth or {}).get(name, parameter.truth)
@@ -116,8 +118,14 @@ class Hypermodel:
         return self.em.depends_on_mass or not self.population.masses.is_gaussian
 
     @cached_property
+    def drifts(self) -> tuple[str, ...]:
+        """The parameters of the mass law that change with redshift."""
+        return drifts(self.population.masses, self.ranges)
+
+    @cached_property
     def mass_extent(self) -> MassExtent:
-        return self.population.masses.extent(self.ranges)
+        """What the mass law can be, anywhere in the priors and at any redshift."""
+        return self.population.masses.extent(drifted_ranges(self.population.masses, self.ranges))
 
     @cached_property
     def sharpest_fading(self) -> float:

@@ -33,7 +33,7 @@ from siren_dist.models.detection import Neglect
 from siren_dist.models.follow_up import THRESHOLDS, FollowUp
 from siren_dist.models.masses import MassLaw
 from siren_dist.models.measurement import HIRATA_LENSING, Measurement
-from siren_dist.models.parameters import OPTIONAL, PARAMETERS, SCATTERS, Parameter
+from siren_dist.models.parameters import OPTIONAL, PARAMETERS, SCATTERS, Parameter, by_entry
 from siren_dist.models.population import Population
 from siren_dist.models.rates import RateLaw
 
@@ -63,6 +63,7 @@ class Model(Shown):
     priors : mapping, optional
         By parameter: a number that fixes it, ``[low, high]``, ``["loguniform", low, high]`` or
         ``["normal", mean, std]``. The others have their default priors, or are fixed at the catalog's truth.
+        NAME_drift lets a parameter of a mass law change with redshift, as NAME + NAME_drift z / (1+z).
 
     Attributes
     ----------
@@ -109,6 +110,7 @@ class Model(Shown):
         if not isinstance(priors, Mapping):
             raise InputError(f"priors is {priors!r}: give a mapping, such as {{'H0': [20, 140]}}.")
         known = self.possible_parameters
+        priors = by_entry(priors, known, are_truths=False)
         if unknown := [name for name in priors if name not in known]:
             if unknown[0] in PARAMETERS:
                 raise InputError(f"This model has no {unknown[0]}: leave out its prior, or change the model's laws.")
@@ -131,7 +133,9 @@ class Model(Shown):
 
     def with_priors_among(self, priors: Mapping[str, Any]) -> "Model":
         """With those of these priors that are of its own parameters."""
-        return self.replace(priors={name: spec for name, spec in priors.items() if name in self.possible_parameters})
+        known = self.possible_parameters
+        priors = by_entry(priors, known, are_truths=False)
+        return self.replace(priors={name: spec for name, spec in priors.items() if name in known})
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -143,6 +147,7 @@ class Model(Shown):
         """With those that a fit has only if it counts mergers, or if they are given a truth or a prior."""
         optional = {name: each for name, each in OPTIONAL.items() if name != "merger_rate"}
         optional[self.population.rate_name] = self.population.rate_parameter
+        optional |= self.population.drift_parameters
         return self.population.parameters | counterpart_parameters(self.counterpart, counts=True) | optional
 
     @property
@@ -156,6 +161,7 @@ class Model(Shown):
     def true_values(self, truth: Mapping[str, Any], counts: bool = False) -> dict[str, float]:
         """The simulated value of every parameter: that in `truth`, or its default. `counts` is as in `Hypermodel`."""
         known = {name: PARAMETERS[name] for name in THRESHOLDS} | self.possible_parameters
+        truth = by_entry(truth, known, are_truths=True)
         for name, value in truth.items():
             if name in SCATTERS:
                 raise InputError(f"truth.{name} is a key of its own: write measurement.{name}={value}.")

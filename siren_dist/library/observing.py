@@ -16,6 +16,7 @@ from siren_dist.library.model import Model
 from siren_dist.library.selections import Instruments, injections_for
 from siren_dist.library.source_classes import SOURCE_CLASSES, SourceClass
 from siren_dist.library.survey import Epoch, Survey
+from siren_dist.models.drift import DRIFT
 from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import SCATTERS, SYSTEMATICS, default_truth, named
 
@@ -87,7 +88,8 @@ class Observing:
     def true_values(self, truth: Mapping[str, float]) -> dict[str, float]:
         """The truth, with the parameters that the simulation had no need to name."""
         scatters = {name: getattr(self.measurement, name) for name in SCATTERS}
-        return default_truth(SYSTEMATICS | named("jet_fraction")) | scatters | dict(truth)
+        no_drift = {name + DRIFT: 0.0 for name in truth}
+        return default_truth(SYSTEMATICS | named("jet_fraction")) | scatters | no_drift | dict(truth)
 
     def approximant_for(self, engine: Engine) -> "Approximant":
         """With no more samples than a fit by this engine and the store need."""

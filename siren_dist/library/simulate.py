@@ -14,6 +14,7 @@ from siren_dist.library.model import Model
 from siren_dist.library.observing import Observing, choose_approximant
 from siren_dist.library.simulation import Simulation, Size
 from siren_dist.library.survey import Survey
+from siren_dist.models.parameters import by_entry
 from siren_dist.numerics.threads import one_thread
 
 
@@ -44,8 +45,8 @@ def simulation_of(
     from siren_dist.library.population import read_population
 
     laws = model.population
-    of_the_laws = {*laws.masses.parameters, *laws.rate.parameters, laws.rate_name}
-    for name in of_the_laws & truth.keys():
+    of_the_laws = {*laws.masses.parameters, *laws.drift_parameters, *laws.rate.parameters, laws.rate_name}
+    for name in of_the_laws & by_entry(truth, model.possible_parameters, are_truths=True).keys():
         raise InputError(f"With `population`, the table gives the masses and the rate: leave out the true {name}.")
     table = read_population(population, population_years, laws.cosmology, values, model.sources, catalog_columns)
     return Simulation(

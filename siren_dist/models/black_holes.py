@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from siren_dist.constants import Array
 from siren_dist.models.black_hole_laws import TwoPeaks
 from siren_dist.models.black_hole_masses import BlackHoleMassLaw
 from siren_dist.models.parameters import Parameter, Values
@@ -60,12 +59,3 @@ class BlackHolePopulation(Population):
     def __post_init__(self) -> None:
         if not isinstance(self.rate, BlackHoleRate):
             object.__setattr__(self, "rate", BlackHoleRate(self.rate))
-
-    def draw_masses(self, n: int, z: Array, truth: Values, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The source-frame masses of `n` mergers at redshifts `z`, the heavier first. No law depends on z yet."""
-        return self.masses.draw(n, truth, rng)
-
-    def mass_bounds(self, truth: Values) -> tuple[float, float]:
-        """The lightest and the heaviest source-frame mass, in Msun."""
-        lightest, heaviest = self.masses.bounds_msun(truth)
-        return float(np.min(lightest)), float(np.max(heaviest))

@@ -1,14 +1,19 @@
 """Every hyperparameter: its meaning, its unit, its default truth and prior, and the values it can take."""
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
-from math import inf
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import inf, prod
 from typing import Any
+
+import numpy as np
+
+from siren_dist.constants import InputError
 
 # Values by NAME: numbers, arrays that broadcast against the function's other arguments, or PyTensor variables.
 Values = Mapping[str, Any]
 Ranges = Mapping[str, tuple[float, float]]  # the lowest and the highest value, by NAME
+_MOST_CORNERS = 256
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,8 @@ class Parameter:
         The default prior, written as in the configuration. None fixes it at its truth.
     lower, upper : float
         The model holds from `lower` to `upper`, both included.
+    vector : str
+        The name of the vector that it is an entry of, if any: see `vector`.
     """
 
     long_name: str
@@ -33,6 +40,42 @@ class Parameter:
     prior: tuple[Any, ...] | None = None
     lower: float = -inf
     upper: float = inf
+    vector: str = ""
+
+
+def vector(name: str, entry: Parameter, truths: int | Sequence[float]) -> dict[str, Parameter]:
+    """A parameter that comes as a vector: NAME_0, NAME_1 and so on. `truth.NAME` and `priors.NAME` set them all.
+
+    Parameters
+    ----------
+    name : str
+    entry : Parameter
+        What each entry is.
+    truths : int or sequence of float
+        Each entry's default truth; or their number, if all have that of `entry`.
+
+    Returns
+    -------
+    dict of str to Parameter
+    """
+    values = [entry.truth] * truths if isinstance(truths, int) else truths
+    return {
+        f"{name}_{k}": replace(entry, long_name=f"{entry.long_name} {k}", truth=float(value), vector=name)
+        for k, value in enumerate(values)
+    }
+
+
+def by_entry(given: Mapping[str, Any], known: Mapping[str, Parameter], are_truths: bool) -> dict[str, Any]:
+    """Priors or truths, with a vector's given to each entry that has none of its own. Its truth may be a list."""
+    spread = {}
+    for name, value in given.items():
+        entries = [entry for entry, each in known.items() if each.vector == name]
+        values = list(value) if entries and are_truths and np.ndim(value) == 1 else [value] * len(entries)
+        if len(values) != len(entries):
+            raise InputError(f"truth.{name} has {len(values)} values: give {len(entries)}, or one number for all.")
+        spread |= dict(zip(entries, values, strict=True))
+    vectors = {each.vector for each in known.values()}
+    return spread | {name: value for name, value in given.items() if name not in vectors}
 
 
 POPULATION = {
@@ -127,6 +170,10 @@ def named(*names: str) -> dict[str, Parameter]:
 
 
 def corners(ranges: Ranges) -> list[dict[str, float]]:
-    """Every combination of the ends of these ranges."""
-    ends = (dict.fromkeys(pair) for pair in ranges.values())
-    return [dict(zip(ranges, values, strict=True)) for values in itertools.product(*ends)]
+    """Every combination of the ends of these ranges; or, of more than eight ranges, a fixed sample of 256 of them."""
+    ends = [list(dict.fromkeys(pair)) for pair in ranges.values()]
+    if prod(map(len, ends)) <= _MOST_CORNERS:
+        return [dict(zip(ranges, values, strict=True)) for values in itertools.product(*ends)]
+    sides = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS, len(ranges)))
+    sides[0], sides[1] = 0, 1
+    return [{name: pair[side] for (name, pair), side in zip(ranges.items(), row, strict=True)} for row in sides]

@@ -8,7 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from siren_dist.models.cosmology import Cosmology, FlatW0Wa
+from siren_dist.constants import Array
+from siren_dist.models.cosmology import Z_LIMIT, Cosmology, FlatW0Wa
+from siren_dist.models.drift import draw_drifting, drift_parameters, drifted
 from siren_dist.models.masses import GaussianMasses, MassLaw
 from siren_dist.models.parameters import MERGER_RATE, Parameter, Values
 from siren_dist.models.rates import MadauDickinson, RateLaw
@@ -30,6 +32,20 @@ class Population:
     @property
     def parameters(self) -> dict[str, Parameter]:
         return {**self.cosmology.parameters, **self.rate.parameters, **self.masses.parameters}
+
+    @property
+    def drift_parameters(self) -> dict[str, Parameter]:
+        """Those that it can have. A model has only the ones that its truth or its priors name."""
+        return drift_parameters(self.masses)
+
+    def draw_masses(self, z: Array, truth: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The source-frame masses of a merger at each redshift, the heavier first."""
+        return draw_drifting(self.masses, lambda n, p: self.masses.draw(n, p, rng), z, truth, rng)
+
+    def mass_bounds(self, p: Values) -> tuple[float, float]:
+        """The lightest and the heaviest source-frame mass in Msun, at any redshift and any of these values."""
+        ends = [self.masses.bounds_msun(drifted(self.masses, p, z)) for z in (0.0, Z_LIMIT)]
+        return min(float(np.min(low)) for low, _ in ends), max(float(np.max(high)) for _, high in ends)
 
     def yearly_per_volume(self, p: Values) -> Tensor:
         """Mergers a year in each Mpc^3 of `log_redshift_density`, at a local rate of 1 Gpc^-3 yr^-1."""

@@ -73,7 +73,7 @@ class BlackHoleProcess:
     def draw_mergers(self, n: int, rng: np.random.Generator) -> Columns:
         """The redshifts and source-frame masses of `n` mergers, detected or not."""
         z = inverse_cdf(self.redshift, self.redshift_density, rng.random(n))
-        heavier, lighter = self.population.draw_masses(n, z, self.universe.truth, rng)
+        heavier, lighter = self.population.draw_masses(z, self.universe.truth, rng)
         return {"redshift": z, "mass_1_source": heavier, "mass_2_source": lighter}
 
     def simulate(self, number: int, years: float, rng: np.random.Generator) -> Columns:

@@ -63,7 +63,7 @@ class MergersOfLaws:
         population, (low, high) = universe.population, _redshift_range(universe, channel)
         z = np.geomspace(max(low, 1e-8), high, 512)
         distance = universe.luminosity_distance(z)
-        within = _within_reach(universe, z, distance, population.masses.bounds_msun(universe.truth)[1])
+        within = _within_reach(universe, z, distance, population.mass_bounds(universe.truth)[1])
         within &= channel.visible_share(z, distance, universe.truth) > 0
         if not within.any():
             raise no_event(channel, f"none is seen within the reach of {universe.network.name}")
@@ -87,7 +87,7 @@ class MergersOfLaws:
         z = inverse_cdf(self.redshift, self.density, rng.random(n))
         distance = self.universe.luminosity_distance(z)
         angle = self.channel.draw_angles(z, distance, self.universe.truth, rng)
-        mass_1, mass_2 = self.universe.population.masses.draw(n, self.universe.truth, rng)
+        mass_1, mass_2 = self.universe.population.draw_masses(z, self.universe.truth, rng)
         chance = np.exp(self.channel.log_mass_factor(mass_1 + mass_2, self.universe.truth))
         masses = {"mass_1_source": mass_1, "mass_2_source": mass_2}
         return {"redshift": z, "distance": distance, "angle": angle, **masses, "chance": chance * (angle > 0)}
