@@ -9,7 +9,7 @@ from siren_dist.inference.summary import CREDIBLE_MASS
 from siren_dist.models.parameters import POPULATION
 from siren_dist.report.statistics import bias_statistics, finished, mean_and_error
 from siren_dist.report.table import plus_minus
-from validation.studies import arguments, show, study, tally, verdict
+from validation.studies import arguments, each_case, show, study, tally
 
 
 def table(title, statistics):
@@ -67,4 +67,4 @@ CASES = {"bias": bias, "known": known, "phase": phase}
 
 if __name__ == "__main__":
     options = arguments(__doc__, CASES)
-    raise SystemExit(verdict({text: ok for case in options.case for text, ok in CASES[case](options).items()}))
+    raise SystemExit(each_case(options.case, lambda case: CASES[case](options)))

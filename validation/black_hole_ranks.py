@@ -4,7 +4,7 @@ python -m validation.black_hole_ranks [--case two_peaks]
 """
 
 from validation import calibration
-from validation.studies import arguments, verdict
+from validation.studies import arguments, each_case
 
 PEAK = ("sources=bbh", "bbh.mass_law=power_law_peak", "network=et_2l", "n_events=1000", calibration.DARK[0])
 # realizations, overrides
@@ -13,5 +13,4 @@ CASES = {"two_peaks": (150, ("sources=bbh", "network=o5", "n_events=250")), "pow
 if __name__ == "__main__":
     options = arguments(__doc__, CASES)
     calibration.CASES |= CASES
-    checks = {text: ok for case in options.case for text, ok in calibration.calibrate(options, case).items()}
-    raise SystemExit(verdict(checks))
+    raise SystemExit(each_case(options.case, lambda case: calibration.calibrate(options, case)))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from siren_dist.report.statistics import calibration_statistics, size_dimension
 from siren_dist.report.table import number
-from validation.studies import arguments, show, study, tally, verdict
+from validation.studies import arguments, each_case, show, study, tally
 
 DARK = ("priors.w0=[-1.7,-0.3]", "priors.Xi0=[0.5,1.5]")
 # Every optional effect at once: each is in the simulation and in the fit, or the ranks show it.
@@ -111,4 +111,4 @@ def calibrate(args, case):
 
 if __name__ == "__main__":
     options = arguments(__doc__, CASES)
-    raise SystemExit(verdict({text: ok for case in options.case for text, ok in calibrate(options, case).items()}))
+    raise SystemExit(each_case(options.case, lambda case: calibrate(options, case)))

@@ -10,7 +10,7 @@ import numpy as np
 from siren_dist.report.statistics import bias_statistics
 from tests.inference import test_channels
 from validation.calibration import BOTH, KILONOVA, RUBIN
-from validation.studies import arguments, show, study, tally, verdict
+from validation.studies import arguments, each_case, show, study, tally
 
 STUDIES = {"kilonova": KILONOVA, "both": BOTH, "rubin": RUBIN}
 CATALOGS = 30
@@ -50,8 +50,5 @@ def brute_force():
 
 
 if __name__ == "__main__":
-    others = {"brute_force": brute_force}
-    options, checks = arguments(__doc__, [*others, *STUDIES]), {}
-    for name in options.case:
-        checks |= others[name]() if name in others else shifts(options, name)
-    raise SystemExit(verdict(checks))
+    options = arguments(__doc__, ["brute_force", *STUDIES])
+    raise SystemExit(each_case(options.case, lambda case: shifts(options, case) if case in STUDIES else brute_force()))

@@ -2,12 +2,11 @@
 
     python -m validation.engine_options [--results engine_options.jsonl] [--only WORD]
 
-One catalog a case, with 2000 effective samples of H0 from `joint`. A rerun resumes. It prints Markdown, and exits
+One catalog a case, with 2000 effective samples of H0 from `joint`. A rerun resumes. It exits
 with 1 if the median of H0 differs by 0.15 sigma, or that of any parameter by 0.3 sigma, or if a fit is not `ok`.
 """
 
 import argparse
-import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,6 +15,7 @@ import numpy as np
 import siren_dist as sd
 from siren_dist.models.jets import FlexibleJet, PowerLawJet
 from validation.engines import MEDIAN_LIMIT, compare, differences, resume, with_injections
+from validation.studies import show, verdict
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,7 @@ def main():
     parser.add_argument("--only", default="", help="the cases whose name holds this word")
     arguments = parser.parse_args()
     results = resume(arguments.results, [key for key in CASES if arguments.only in key], compute)
-    print("| case | network | N | shift of H0 (sigma) | change in its width | largest shift of any |", end=" ")
-    print("`selection_shift` | `joint` status | seconds |\n" + "|---" * 9 + "|")
-    agree = True
+    agree, rows = True, []
     for key, pair in results.items():
         shift, width = differences(pair)
         names = [name.removesuffix("_median") for name in pair["marginal"] if name.endswith("_median")]
@@ -97,10 +95,13 @@ def main():
         agree &= abs(shift) < MEDIAN_LIMIT and largest < 2 * MEDIAN_LIMIT
         agree &= all(fit["status"] == "ok" for fit in pair.values())
         joint = pair["joint"]
-        cells = [key, f"`{CASES[key].network}`", CASES[key].n, f"{shift:+.2f}", f"{width:+.0%}", f"{largest:.2f}"]
+        cells = [key, CASES[key].network, CASES[key].n, f"{shift:+.2f}", f"{width:+.0%}", f"{largest:.2f}"]
         cells += [f"{joint.get('selection_shift', np.nan):.2f}", joint["status"], f"{joint['seconds']:.0f}"]
-        print("|", " | ".join(map(str, cells)), "|")
-    sys.exit(not agree)
+        rows.append(cells)
+    header = ["case", "network", "N", "shift of H0", "change in its width", "largest shift of any"]
+    show("`joint` less `marginal`, in sigma", [*header, "selection_shift", "joint's status", "seconds"], rows)
+    criterion = f"every fit is ok, H0 agrees to {MEDIAN_LIMIT} sigma, and all else to {2 * MEDIAN_LIMIT}"
+    raise SystemExit(verdict({criterion: agree}))
 
 
 if __name__ == "__main__":

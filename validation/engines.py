@@ -3,7 +3,7 @@
     python -m validation.engines [--results engines.jsonl]
 
 `marginal` takes each event's likelihood and the tabulated selection term; `joint` takes mixtures over the samples,
-and injections. Each pair of fits is a line of the results file, so a rerun resumes. It prints Markdown, and exits
+and injections. Each pair of fits is a line of the results file, so a rerun resumes. It exits
 with 1 if a pair disagrees or too many chains are unsound.
 """
 
@@ -21,6 +21,7 @@ import numpy as np
 import siren_dist as sd
 from siren_dist.choices.engines import choose_engine
 from siren_dist.inference.joint.engine import MAX_DIVERGENT_SHARE, MAX_R_HAT
+from validation.studies import show, verdict
 
 MODELS = ("neglect", "gaussian", "sigmoid")
 SIZES = [10] * 10 + [50] * 3  # by catalog
@@ -85,13 +86,12 @@ def table_row(n, name, pairs):
         key: np.array([pair["joint"].get(key, np.nan) for pair in pairs])
         for key in ("r_hat", "divergences", "transitions", "selection_variance", "seconds")
     }
-    cells = [
-        *(n, f"`{name}`", len(pairs), f"{shift.mean():+.3f}", f"{np.abs(shift).max():.3f}"),
+    return [
+        *(n, name, len(pairs), f"{shift.mean():+.3f}", f"{np.abs(shift).max():.3f}"),
         *(f"{np.abs(width).max():.1%}", f"{joint['r_hat'].max():.3f}"),
         f"{(joint['divergences'] / joint['transitions']).max():.2%}",
         *(f"{joint['selection_variance'].max():.2f}", f"{np.median(joint['seconds']):.0f}"),
     ]
-    return "| " + " | ".join(map(str, cells)) + " |"
 
 
 def main():
@@ -108,20 +108,23 @@ def main():
         return compare(sd.Likelihood(simulated(catalog), sd.Model(counterpart=name)))
 
     results = resume(arguments.results, cases, compute)
-    print(
-        "| N | EM model | fits | mean shift (sigma) | largest shift | largest change in width | largest R-hat", end=" "
-    )
-    print("| most divergences | largest Var(ln L) | seconds a fit |\n" + "|---" * 10 + "|")
+    rows = []
     for n in sorted(set(SIZES)):
         for name in MODELS:
             keys = [key for key, case in cases.items() if (SIZES[case[0]], case[1]) == (n, name)]
-            print(table_row(n, name, [results[key] for key in keys]))
+            rows.append(table_row(n, name, [results[key] for key in keys]))
+    header = ["N", "EM model", "fits", "mean shift", "largest shift", "largest change in width", "largest R-hat"]
+    show("`joint` less `marginal`, in sigma", [*header, "most divergences", "largest Var(ln L)", "seconds a fit"], rows)
     pairs = list(results.values())
     agree = sum(abs(shift) < MEDIAN_LIMIT and abs(width) < WIDTH_LIMIT for shift, width in map(differences, pairs))
     sound = sum(is_sound(pair["joint"]) for pair in pairs)
     least = min(fit.get("ess", 0) for pair in pairs for fit in pair.values())
-    print(f"\n{agree} of {len(pairs)} pairs agree, {sound} have sound chains; the least effective size is {least:.0f}.")
-    sys.exit(not (agree == len(pairs) and sound >= 0.9 * len(pairs) and least >= EFFECTIVE_SAMPLES))
+    checks = {
+        f"medians agree to {MEDIAN_LIMIT} sigma and widths to {WIDTH_LIMIT:.0%}, in {agree} pairs": agree == len(pairs),
+        f"90% of the fits have sound chains ({sound} of {len(pairs)})": sound >= 0.9 * len(pairs),
+        f"every fit has {EFFECTIVE_SAMPLES} effective samples (fewest: {least:.0f})": least >= EFFECTIVE_SAMPLES,
+    }
+    raise SystemExit(verdict(checks))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@
 
 Their population is 100,000 binaries of 1.4 + 1.4 Msun, isotropic, uniform in luminosity distance to 20 Gpc, in the
 Planck 2015 cosmology. Their triangle has the ET-D curve, is always up, and hears each signal until a given time
-before the merger. It prints Markdown, and exits with 1 if a count differs by 10%: their SNRs come from searches of
+before the merger. It exits with 1 if a count differs by 10%: their SNRs come from searches of
 simulated noise, which ours only model.
 """
 
@@ -17,7 +17,8 @@ from scipy.integrate import trapezoid
 from siren_dist.choices.networks import load_network
 from siren_dist.gw.detectors.network import time_to_merger
 from siren_dist.gw.snr import snr_squared
-from validation.gw_sources import TAYLORF2, finish, random_sources
+from validation.gw_sources import TAYLORF2, random_sources
+from validation.studies import show, verdict
 
 INJECTIONS, FARTHEST_MPC, MASS = 100_000, 20_000.0, 1.4
 # By seconds before the merger and threshold: the entries of `snr` above it, in summary_files/ET/SECONDS/summ.hdf of
@@ -70,20 +71,15 @@ def mergers_per_year(network):
     return trapezoid(rate * np.interp(z, REDSHIFTS, network.detection_probability(snrs(network)).mean(axis=1)), z)
 
 
-def main():
-    triangle, differences = load_network("et", duty_cycle=1), []
-    print("| before the merger | SNR over | published | `et` | difference |\n" + "|---" * 5 + "|")
+if __name__ == "__main__":
+    triangle, differences, rows = load_network("et", duty_cycle=1), [], []
     for seconds, counts in PUBLISHED.items():
         snr = snrs(triangle, seconds)
         for threshold, theirs in counts.items():
             ours = injections_found(replace(triangle, snr_threshold=threshold), snr)
             differences.append(ours / theirs - 1)
-            print(f"| {seconds // 60} min | {threshold} | {theirs} | {ours:.0f} | {differences[-1]:+.1%} |")
-    print("\n| network | detections a year |\n|---|---|")
-    for name in ("et", "et_10km", "et_2l"):
-        print(f"| `{name}` | {mergers_per_year(load_network(name)):,.0f} |")
-    finish(np.abs(differences).max() < 0.1)
-
-
-if __name__ == "__main__":
-    main()
+            rows.append([f"{seconds // 60} min", threshold, theirs, f"{ours:.0f}", f"{differences[-1]:+.1%}"])
+    show("Binaries found", ["before the merger", "SNR over", "published", "et", "difference"], rows)
+    rows = [[name, f"{mergers_per_year(load_network(name)):,.0f}"] for name in ("et", "et_10km", "et_2l")]
+    show("Whole signals, with the duty cycle", ["network", "detections a year"], rows)
+    raise SystemExit(verdict({"every count agrees within 10%": np.abs(differences).max() < 0.1}))

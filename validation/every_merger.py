@@ -26,7 +26,7 @@ from siren_dist.numerics.threads import one_thread
 from siren_dist.report.table import plus_minus
 from siren_dist.simulation.detection_table import tabulate_detection
 from siren_dist.simulation.sources import select
-from validation.studies import arguments, show, study, verdict
+from validation.studies import arguments, each_case, show, study
 
 COSMOLOGY = ("H0", "Om0", "w0")
 AS_BENCHMARKED = ("stored_samples=500", "fit.draws=1000", "injections=100000", "forecast.years=1")
@@ -150,5 +150,4 @@ CASES = {"modes": modes, "grids": grids, "wrong_law": wrong_law, "engines": engi
 
 if __name__ == "__main__":
     options = arguments(__doc__, CASES)
-    checks = {f"{case}: {text}": ok for case in options.case for text, ok in CASES[case](options).items()}
-    raise SystemExit(verdict(checks))
+    raise SystemExit(each_case(options.case, lambda case: CASES[case](options)))

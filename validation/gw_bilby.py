@@ -23,7 +23,8 @@ from siren_dist.choices.networks import load_network
 from siren_dist.gw.likelihood.approximant import Approximant, checked_source
 from siren_dist.gw.likelihood.frame import signal_frame
 from siren_dist.gw.posterior import observe, sample_posterior
-from validation.gw_sources import SOURCE, TAYLORF2, at_snr, chirp_mass, finish, jensen_shannon, masses
+from validation.gw_sources import SOURCE, TAYLORF2, at_snr, chirp_mass, jensen_shannon, masses
+from validation.studies import note, verdict
 
 logging.getLogger("bilby").setLevel(logging.ERROR)
 SITES = ("H1", "L1", "V1", "K1", "A1")
@@ -173,10 +174,10 @@ def compare(degrees, snr, changes, noisy, draws=2000, samples=50_000):
 
 if __name__ == "__main__":
     passed = True
-    print("Jensen-Shannon divergence in distance and in inclination, in thousandths of a bit")
+    note("Jensen-Shannon divergence in distance and in inclination, in thousandths of a bit")
     for event in EVENTS:
         divergences, ess = compare(*event)
         figures = "; ".join(f"{name} {1e3 * d:.2f}, {1e3 * i:.2f}" for name, (d, i) in divergences.items())
-        print(f"{event[0]} deg, SNR {event[1]}{', noise' * event[3]}: {figures}; reference ESS {ess:.0f}", flush=True)
+        note(f"{event[0]} deg, SNR {event[1]}{', noise' * event[3]}: {figures}; reference ESS {ess:.0f}")
         passed &= all(max(divergences[name]) < limit for name, limit in LIMITS.items()) and ess > 100
-    finish(passed)
+    raise SystemExit(verdict({"`refined` is within 0.01 bit of bilby, and `exact` within 0.005": passed}))

@@ -23,7 +23,7 @@ from validation.gw_black_holes import (
     detected_black_holes,
     population_density,
 )
-from validation.gw_sources import finish
+from validation.studies import note, verdict
 
 CATALOG = 12_000
 FREE = ["H0", "Om0", *POPULATION.rate.parameters, *POPULATION.masses.parameters]
@@ -55,5 +55,5 @@ if __name__ == "__main__":
     events, name, threshold = [*sys.argv[1:], *["1000", "et_2l", "50"][len(sys.argv) - 1 :]]
     found = shifts(load_network(name, snr_threshold=float(threshold)), int(events))
     for name, (bias, scatter) in zip(FREE, found.T, strict=True):
-        print(f"{name}: bias {bias:+.3f}, scatter {scatter:.3f} sigma")
-    finish(np.hypot(*found).max() < 0.25)
+        note(f"{name}: bias {bias:+.3f}, scatter {scatter:.3f} sigma")
+    raise SystemExit(verdict({"no parameter moves by 0.25 sigma": np.hypot(*found).max() < 0.25}))

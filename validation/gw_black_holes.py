@@ -25,7 +25,7 @@ from siren_dist.models.detection import Neglect
 from siren_dist.simulation import sources
 from siren_dist.simulation.black_holes import BlackHoleProcess, detect_waves, event_points
 from siren_dist.simulation.universe import Universe
-from validation.gw_sources import finish
+from validation.studies import UNIFORM, note, verdict
 
 POPULATION = BlackHolePopulation()
 TRUTH = {name: parameter.truth for name, parameter in POPULATION.parameters.items()}
@@ -114,9 +114,7 @@ if __name__ == "__main__":
         for name, column, score in zip(NAMES, ranks.T, scores.T, strict=True):
             p_values.append(kstest(column, "uniform").pvalue)
             bias = f"{score.mean():+.3f} +- {score.std() / np.sqrt(len(score)):.3f}"
-            print(f"{case}, {name}: p = {p_values[-1]:.2g}; bias {bias}; scatter {score.std():.3f}")
+            note(f"{case}, {name}: p = {p_values[-1]:.2g}; bias {bias}; scatter {score.std():.3f}")
         figures = f"median {np.median(sizes):.0f}, least {sizes.min():.0f}, harmonic mean {1 / np.mean(1 / sizes):.0f}"
-        print(
-            f"{case}: {len(sizes)} events; effective points: {figures}; {time.process_time() - start:.0f} s", flush=True
-        )
-    finish(min(p_values) * len(p_values) > 0.01)
+        note(f"{case}: {len(sizes)} events; effective points: {figures}; {time.process_time() - start:.0f} s")
+    raise SystemExit(verdict({UNIFORM: min(p_values) * len(p_values) > 0.01}))

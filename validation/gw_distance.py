@@ -12,7 +12,8 @@ import numpy as np
 from siren_dist.choices.networks import load_network
 from siren_dist.gw.posterior import Approximant, infer
 from siren_dist.gw.sampling.marginal import MarginalLikelihood
-from validation.gw_sources import EVERYTHING, TAYLORF2, burst_sources, finish
+from validation.gw_sources import EVERYTHING, TAYLORF2, burst_sources
+from validation.studies import note, verdict
 
 
 def mean_distances(posterior, truth):
@@ -62,11 +63,11 @@ if __name__ == "__main__":
         network, label = load_network(name), f"{name}{', all free' * (free == EVERYTHING)}"
         for approximant, errors in distance_errors(network, free, names, events).items():
             mean, spread = 100 * errors.mean(axis=0), 100 * errors.std(axis=0)
-            print(
+            note(
                 f"{label}, {approximant}: mean distance {mean[0]:+.3f} +- {spread[0] / events**0.5:.3f}% "
                 f"(scatter {spread[0]:.2f}%); known face-on {mean[1]:+.3f} +- {spread[1] / events**0.5:.3f}%"
             )
             passed &= approximant != "refined" or np.abs(mean).max() < 0.1
         median, high = np.quantile(marginal_errors(network, free, events // 4), [0.5, 0.9], axis=0).round(3)
-        print(f"{label}, error of ln L (overall, face-on, 5 sigma out): median {median}, 90% below {high}", flush=True)
-    finish(passed)
+        note(f"{label}, error of ln L (overall, face-on, 5 sigma out): median {median}, 90% below {high}")
+    raise SystemExit(verdict({"the mean distance of `refined` is within 0.1% of that of `exact`": passed}))

@@ -1,6 +1,6 @@
 """How often a simulated event's samples are flagged, over universes drawn from the priors as a calibration does.
 
-    python -m validation.gw_flags NETWORK [UNIVERSES [FIRST [OVERRIDE ...]]]
+    python -m validation.gw_flags [NETWORK [UNIVERSES [FIRST [OVERRIDE ...]]]]
 
 Each universe gives 100 events. Flags are too rare to count, so the margin is shown too: the lowest effective sizes,
 where half of the samples would be a flag, and the longest times. A universe depends on its number alone.
@@ -16,7 +16,8 @@ from siren_dist.app.experiments import build_experiment
 from siren_dist.gw.posterior import infer
 from siren_dist.numerics.threads import one_thread
 from siren_dist.simulation.catalog import SimulatedEvent, simulate_catalog
-from validation.gw_sources import TAYLORF2, finish
+from validation.gw_sources import TAYLORF2
+from validation.studies import note, verdict
 
 EVENTS = 100
 PRIORS = ("priors.w0=[-2,-0.3]", "priors.Xi0=[0.4,3]")
@@ -46,12 +47,13 @@ def survey(config, universes):
 
 if __name__ == "__main__":
     count, first = int((sys.argv[2:] or [200])[0]), int((sys.argv[3:] or [0])[0])
-    config = load_config("experiment=calibration", f"network={sys.argv[1]}", *PRIORS, *sys.argv[4:])
+    network = (sys.argv[1:] or ["lvki"])[0]
+    config = load_config("experiment=calibration", f"network={network}", *PRIORS, *sys.argv[4:])
     survey(config, [first])  # loads the kernels
     rows = survey(config, range(first, first + count))
     share, milliseconds = rows[:, 2], 1e3 * rows[:, 3]
-    print(f"{len(rows)} events; {(share < 0.5).sum()} flagged, {(share < 0.8).sum()} under 80% of their samples")
-    print(f"CPU ms an event: median {np.median(milliseconds):.1f}, mean {milliseconds.mean():.1f}")
+    note(f"{len(rows)} events; {(share < 0.5).sum()} flagged, {(share < 0.8).sum()} under 80% of their samples")
+    note(f"CPU ms an event: median {np.median(milliseconds):.1f}, mean {milliseconds.mean():.1f}")
     for title, order in (("lowest sizes", share.argsort()), ("longest", (-milliseconds).argsort())):
-        print(title, *(f"({u:.0f}, {i:.0f}): {s:.0%} in {t:.2f} s;" for u, i, s, t in rows[order[:5]]))
-    finish(share.min() >= 0.5)
+        note(f"{title}: " + "; ".join(f"({u:.0f}, {i:.0f}): {s:.0%} in {t:.2f} s" for u, i, s, t in rows[order[:5]]))
+    raise SystemExit(verdict({"no event is flagged": share.min() >= 0.5}))

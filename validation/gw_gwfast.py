@@ -19,7 +19,8 @@ from siren_dist.gw.detectors.antenna import patterns_along
 from siren_dist.gw.detectors.network import sidereal_angle
 from siren_dist.gw.snr import snr_squared
 from siren_dist.gw.waveforms.waveform import get_waveform
-from validation.gw_sources import SOURCE, at_snr, chirp_mass, finish, random_sources, rows
+from validation.gw_sources import SOURCE, at_snr, chirp_mass, random_sources, rows
+from validation.studies import note, verdict
 
 BUILT_IN = sorted(path.stem for path in (CONF / "network").glob("*.yaml"))
 
@@ -133,9 +134,9 @@ def check_snr():
     passed = True
     for case in cases:
         error = snr_error(*case)
-        print(f"SNR, {case[0]}, {case[1]}, masses {case[2]}: largest difference {error:.3%}", flush=True)
+        note(f"SNR, {case[0]}, {case[1]}, masses {case[2]}: largest difference {error:.3%}")
         passed &= error < 0.002
-    return passed
+    return {"SNRs agree to 0.2%": passed}
 
 
 def our_fisher_errors(network, source, expected, free):
@@ -169,9 +170,9 @@ def check_fisher():
                 expected = covariance(matrix[:size, :size])
                 errors.append(our_fisher_errors(network, source, expected, free) / np.sqrt(np.diag(expected)) - 1)
             worst = np.abs(errors).max(axis=0)
-            print(f"Fisher errors, {name}:", ", ".join(f"{n} {e:.2%}" for n, e in zip(NAMES, worst, strict=False)))
+            note(f"Fisher errors, {name}: " + ", ".join(f"{n} {e:.2%}" for n, e in zip(NAMES, worst, strict=False)))
             passed &= worst.max() < 0.01
-    return passed
+    return {"Fisher errors agree to 1%": passed}
 
 
 def supplement(matrices, centre, x):
@@ -224,11 +225,10 @@ def check_formula():
         "lvki, any inclination (the recipe is incomplete)": formula_error(everyone, SOURCE, False),
     }
     for case, error in errors.items():
-        print(f"paper against the supplement, {case}: {error:.2%}")
-    return max(list(errors.values())[:2]) < 0.01
+        note(f"paper against the supplement, {case}: {error:.2%}")
+    return {"`paper` is the supplement's formula to 1%, where that is complete": max(list(errors.values())[:2]) < 0.01}
 
 
 if __name__ == "__main__":
     checks = {"snr": check_snr, "fisher": check_fisher, "formula": check_formula}
-    results = [checks[name]() for name in sys.argv[1:] or checks]
-    finish(all(results))
+    raise SystemExit(verdict({text: ok for name in sys.argv[1:] or checks for text, ok in checks[name]().items()}))

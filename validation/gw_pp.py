@@ -15,7 +15,8 @@ from scipy.stats import kstest
 from siren_dist.choices.networks import load_network
 from siren_dist.gw.posterior import Approximant, infer
 from siren_dist.gw.snr import snr_squared
-from validation.gw_sources import EVERYTHING, TAYLORF2, chirp_mass, finish, masses, random_sources, rows
+from validation.gw_sources import EVERYTHING, TAYLORF2, chirp_mass, masses, random_sources, rows
+from validation.studies import UNIFORM, note, verdict
 
 DEFAULT = Approximant().free
 CASES = {  # network, approximant, free parameters, lowest mass ratio drawn
@@ -82,6 +83,7 @@ if __name__ == "__main__":
         start = time.process_time()
         p_values, flagged = pp_test(case, events)
         figures = ", ".join(f"{name} {p:.2g}" for name, p in p_values.items())
-        print(f"{case}: {figures}; {flagged} flagged; {time.process_time() - start:.0f} s", flush=True)
+        note(f"{case}: {figures}; {flagged} flagged; {time.process_time() - start:.0f} s")
         lowest = min(lowest, *p_values.values()) if case in must_pass else lowest
-    finish(lowest * len(must_pass) * len(QUANTITIES) > 0.01 or not must_pass)
+    uniform = lowest * len(must_pass) * len(QUANTITIES) > 0.01 or not must_pass
+    raise SystemExit(verdict({f"but for `paper` and `fisher`, {UNIFORM}": uniform}))

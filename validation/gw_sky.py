@@ -21,7 +21,8 @@ from siren_dist.gw.sky.response import direction_of
 from siren_dist.gw.sky.sky_map import sky_area
 from siren_dist.numerics.threads import one_thread
 from validation.gw_pp import detected_sources
-from validation.gw_sources import TAYLORF2, chirp_mass, finish
+from validation.gw_sources import TAYLORF2, chirp_mass
+from validation.studies import UNIFORM, note, verdict
 
 FREE_SKY = ("masses", "spins", "sky")
 NAMES = ("luminosity_distance", "ra", "dec", "theta_jn", "psi", "phase", "geocent_time")
@@ -59,7 +60,7 @@ if __name__ == "__main__":
         start = time.process_time()
         p_values, flagged, ratios = pp_test(name, events)
         figures = ", ".join(f"{quantity} {p:.2g}" for quantity, p in p_values.items())
-        print(f"{name}: {figures}; {flagged} flagged; {time.process_time() - start:.0f} s")
-        print("  the posterior's area over the map's, at 5, 50 and 95%:", np.percentile(ratios, [5, 50, 95]).round(2))
+        note(f"{name}: {figures}; {flagged} flagged; {time.process_time() - start:.0f} s")
+        note(f"The posterior's area over the map's, at 5, 50 and 95%: {np.percentile(ratios, [5, 50, 95]).round(2)}")
         found += p_values.values()
-    finish(min(found) * len(found) > 0.01)
+    raise SystemExit(verdict({UNIFORM: min(found) * len(found) > 0.01}))

@@ -18,7 +18,8 @@ from siren_dist.gw.likelihood.frame import signal_frame
 from siren_dist.gw.posterior import infer, observe, sample_posterior
 from siren_dist.gw.sky.sky_map import sky_area
 from validation.gw_sky import FREE_SKY
-from validation.gw_sources import PLANNED_O4, SOURCE, TAYLORF2, at_snr, finish, random_sources, rows
+from validation.gw_sources import PLANNED_O4, SOURCE, TAYLORF2, at_snr, random_sources, rows
+from validation.studies import note, verdict
 
 EVENTS = [  # which of H, L, V, K and India are up, SNR, what differs from SOURCE, and whether there is noise
     ("11000", 14, {}, False),
@@ -157,12 +158,10 @@ if __name__ == "__main__":
     for event in EVENTS if "bilby" in peers else []:
         error, distances, chance = against_bilby(*event)
         figures = ", ".join(f"{name} {distance:.3f}" for name, distance in zip(COMPARED, distances, strict=True))
-        print(f"{event[0]}, SNR {event[1]}{', noise' * event[3]}: ln L {error:.3f}; KS {figures}; chance {chance:.3f}")
+        note(f"{event[0]}, SNR {event[1]}{', noise' * event[3]}: ln L {error:.3f}; KS {figures}; chance {chance:.3f}")
         passed &= error < 0.2 and distances.max() < chance
     for name in (PLANNED_O4, "3g") if "gwfast" in peers else []:
         ratios = against_gwfast(name)
-        print(
-            f"{name}, areas over gwfast's: the posterior's {ratios[:, 0].round(2)}, the map's {ratios[:, 1].round(2)}"
-        )
+        note(f"{name}, areas over gwfast's: the posterior's {ratios[:, 0].round(2)}, the map's {ratios[:, 1].round(2)}")
         passed &= np.abs(ratios - 1).max() < 0.15
-    finish(passed)
+    raise SystemExit(verdict({"ln L agrees to 0.2, KS distances are within chance, and areas agree to 15%": passed}))

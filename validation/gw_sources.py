@@ -61,8 +61,3 @@ def jensen_shannon(p, q):
     """In bits, between two histograms."""
     p, q = p / p.sum(), q / q.sum()
     return sum(0.5 * a[a > 0] @ np.log2(2 * a[a > 0] / (p + q)[a > 0]) for a in (p, q))
-
-
-def finish(passed):
-    print("passed" if passed else "FAILED")
-    raise SystemExit(not passed)

@@ -13,7 +13,8 @@ import zeus
 from scipy.stats import ks_2samp, kstwobign
 
 from siren_dist import event_likelihood, event_posterior, load_network
-from validation.gw_sources import SOURCE, at_snr, chirp_mass, finish, masses
+from validation.gw_sources import SOURCE, at_snr, chirp_mass, masses
+from validation.studies import note, verdict
 
 NAMES = ("distance", "cos(iota)", "chirp mass", "mass ratio", "chi_1", "chi_2")
 CASES = [("paper", 0.2, 20.0), ("refined", 0.2, 20.0), ("refined", 1.2, 14.0), ("fisher", 0.9, 30.0)]
@@ -60,6 +61,8 @@ if __name__ == "__main__":
     for case in CASES:
         distances, p_values, sizes = compare(*case)
         figures = ", ".join(f"{name} {distance:.3f}" for name, distance in zip(NAMES, distances, strict=True))
-        print(f"{case}: KS distance {figures}; lowest p {p_values.min():.2g}; zeus ESS {sizes.min():.0f}", flush=True)
+        note(f"{case}: KS distance {figures}; lowest p {p_values.min():.2g}; zeus ESS {sizes.min():.0f}")
         lowest = min(lowest, p_values.min())
-    finish(lowest * len(CASES) * len(NAMES) > 0.01)
+    raise SystemExit(
+        verdict({"the least p, times the number of tests, is over 0.01": lowest * len(CASES) * len(NAMES) > 0.01})
+    )

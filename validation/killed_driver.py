@@ -18,6 +18,7 @@ import numpy as np
 
 from siren_dist import open_study
 from tests.commands import TOY, assert_same_numbers, environment, siren_dist, wait_for
+from validation.studies import verdict
 
 STUDY = ["n_events=[2,3]", "em_models=neglect", "fit.effective_samples=600", "injections=1000", "report=false"]
 STUDY += ["cluster.dashboard=null", "cluster.workers=2"]
@@ -27,6 +28,15 @@ HASTY += "driver.FLUSH_SECONDS = 0.2; raise SystemExit(cli.main())"
 
 def last_write(store):
     return max((path.stat().st_mtime_ns for path in store.glob("summary/status/c.*")), default=0)
+
+
+def same_numbers(store, other):
+    try:
+        assert_same_numbers(store, other)
+    except AssertionError as difference:
+        print(difference)
+        return False
+    return True
 
 
 def main():
@@ -57,9 +67,9 @@ def main():
             done = int((tree["summary"]["status"][0, 0] != "").sum()) if "summary" in tree else 0
             print(f"kill {kill + 1}: {done} realizations are stored", flush=True)
         siren_dist(folder, *words, f"store={store}", **settings)
-        assert_same_numbers(store, folder / "calm.zarr")
-    print(f"After {options.kills} kills and one whole run, every array equals the undisturbed run's bit for bit.")
+        same = same_numbers(store, folder / "calm.zarr")
+    return {f"after {options.kills} kills, every array equals the undisturbed run's bit for bit": same}
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(verdict(main()))

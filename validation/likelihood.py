@@ -23,7 +23,7 @@ from siren_dist.models.parameters import default_truth
 from tests.inference import brute_force
 from tests.inference.simulated import WAVEFORM, selection_of, simulated_sirens
 from tests.inference.test_event_terms import MODELS, OTHER, TOLERANCE, fast
-from validation.studies import arguments, show, verdict
+from validation.studies import arguments, each_case, note, show
 
 TRUTH = default_truth()
 
@@ -75,7 +75,7 @@ def factors():
         excess += list(misses - np.average(misses, weights=errors**-2))
         noise += list(errors)
     rms, own = np.sqrt(np.mean(np.square(excess))), np.sqrt(np.mean(np.square(noise)))
-    print(f"Against the samples' sum, ln L differs by {rms:.3f} rms; that sum's own noise is {own:.3f}.\n")
+    note(f"Against the samples' sum, ln L differs by {rms:.3f} rms; that sum's own noise is {own:.3f}.")
     # Random in sign, an error of 0.05 in each of 50 events would still leave ln L good to 0.35.
     return {"taking the masses apart costs under 0.05 in an event's ln L": rms < 0.05}
 
@@ -93,7 +93,7 @@ def evidence():
         for seed in range(10)
     ]
     misses = np.array([fit.summary["log_evidence"] for (fit,) in fits]) - exact
-    print(f"ln evidence, less the grid's {exact:.3f}, in 10 runs: {misses.mean():+.3f} +- {misses.std():.3f}\n")
+    note(f"ln evidence, less the grid's {exact:.3f}, in 10 runs: {misses.mean():+.3f} +- {misses.std():.3f}")
     return {"the evidence is within 0.1 in every run": np.abs(misses).max() < 0.1}
 
 
@@ -142,5 +142,4 @@ def distances():
 CASES = {case.__name__: case for case in (distances, tables, factors, evidence, selection)}
 
 if __name__ == "__main__":
-    chosen = arguments(__doc__, CASES).case
-    raise SystemExit(verdict({text: ok for case in chosen for text, ok in CASES[case]().items()}))
+    raise SystemExit(each_case(arguments(__doc__, CASES).case, lambda case: CASES[case]()))

@@ -2,11 +2,10 @@
 
     python -m validation.mixtures [--events 200]
 
-It prints Markdown, and exits with 1 if the mean distance in the cone has a systematic error of 0.1%.
+It exits with 1 if the mean distance in the cone has a systematic error of 0.1%.
 """
 
 import argparse
-import sys
 import time
 
 import numpy as np
@@ -16,6 +15,7 @@ from siren_dist.gw.likelihood.approximant import Approximant
 from siren_dist.inference.mixtures.mixture import fit_mixture
 from siren_dist.library.bright_events import siren_of
 from tests.inference.toy_events import cone_moments
+from validation.studies import show, verdict
 
 CASES = {
     "`lvki`": ("lvki", Approximant()),
@@ -52,11 +52,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--events", type=int, default=200)
     n, rng, holds = parser.parse_args().events, np.random.default_rng(0), True
-    print(
-        "| events | mean distance | its scatter | width in distance | share in the cone | ms a fit |\n"
-        + "|---" * 6
-        + "|"
-    )
+    rows = []
     for name, (network, approximant) in CASES.items():
         sirens = sirens_of(sd.simulate(sd.Model(), network, n_events=n, approximant=approximant))
         start = time.process_time()
@@ -68,9 +64,11 @@ def main():
             f"{mean:+.{digits}f} ± {std / np.sqrt(len(found)):.{digits}f}%"
             for mean, std, digits in zip(means, scatter, (3, 1, 1), strict=True)
         )
-        print(f"| {name} | {distance} | {scatter[0]:.2f}% | {width} | {share} | {1e3 * seconds:.0f} |", flush=True)
+        rows.append([name, distance, f"{scatter[0]:.2f}%", width, share, f"{1e3 * seconds:.0f}"])
         holds &= abs(means[0]) < 0.1
-    sys.exit(not holds)
+    header = ["events", "mean distance", "its scatter", "width in distance", "share in the cone", "ms a fit"]
+    show("The mixtures' errors", header, rows)
+    raise SystemExit(verdict({"the mean distance has a systematic error under 0.1%": holds}))
 
 
 if __name__ == "__main__":

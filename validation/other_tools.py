@@ -20,7 +20,7 @@ import numpy as np
 
 import siren_dist as sd
 from siren_dist.inference.samplers.importance import ImportanceSampler
-from validation.studies import show, verdict
+from validation.studies import each_case, show
 
 LIMIT, EFFECTIVE = 0.15, 8000
 WAVES, SAMPLES, POINTS = 100, 8000, 200
@@ -162,4 +162,4 @@ if __name__ == "__main__":
     parser.add_argument("--python", help="of an environment that has gwpopulation and JAX")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
-    raise SystemExit(verdict({text: ok for case in options.case or CASES for text, ok in CASES[case](options).items()}))
+    raise SystemExit(each_case(options.case or CASES, lambda case: CASES[case](options)))

@@ -2,8 +2,12 @@
 
     python -m validation.paper_claims [--realizations 200] [--samples GW170817_GWTC-1.hdf5]
 
-One sweep fits the same catalogs under each set of priors, and a rerun resumes it. It prints Markdown, and
-exits with 1 if a fit failed or is missing. A claim that does not hold is a result, and no error.
+One sweep fits the same catalogs under each set of priors, and a rerun resumes it.
+
+The paper shows one catalog. So a figure that it quotes is reproduced if it is no outlier: at least 5% of our catalogs
+must give it. A significance that the bias "reaches" is a lower bound on our mean. The bias is removed if the mean shift
+is under 1 sigma, and the angles are recovered if their 68.3% intervals cover that share of the truths, less three
+standard errors. The limits on the jet's angles follow priors that the paper does not state: they are shown, not judged.
 """
 
 import argparse
@@ -28,6 +32,7 @@ from siren_dist.report.event_tables import CENTRAL, angle_table, results_table, 
 from siren_dist.report.run import Run
 from siren_dist.report.statistics import count_outcomes, mean_and_error
 from siren_dist.report.table import NOT_KNOWN, Table, number, plus_minus
+from validation.studies import note, show, verdict
 
 # By name: the priors that differ from the defaults, and the models that those touch.
 PRIOR_SETS = {
@@ -100,6 +105,27 @@ def angle_error(run: Run, fit: dict) -> xr.DataArray:
     return (high - low).mean("event") / 2
 
 
+def is_no_outlier(values: xr.DataArray, low: float, high: float) -> bool:
+    """The paper's figure is that of 5% of the catalogs or more."""
+    return ((low <= values) & (values <= high)).sum() >= 0.05 * values.count()
+
+
+def is_reached(values: xr.DataArray, low: float, high: float) -> bool:
+    """The mean reaches the paper's figure."""
+    return values.mean() >= low
+
+
+def is_inside(values: xr.DataArray, low: float, high: float) -> bool:
+    """The mean lies in the paper's range."""
+    return low <= values.mean() <= high
+
+
+def covers(values: xr.DataArray) -> bool:
+    """The intervals cover 68.3% of the truths or more."""
+    mean, error, _ = mean_and_error(values)
+    return mean + 3 * error >= 68.3
+
+
 @dataclass(frozen=True)
 class Measure:
     claim: str
@@ -108,6 +134,7 @@ class Measure:
     n_events: int
     values: Callable[[Run, dict], xr.DataArray]  # one for each realization
     within: tuple[float, float] | None = None  # what a catalog like the paper's would give
+    criterion: Callable[..., bool] | None = None  # of the values and `within`. Its docstring says it in words
 
     def of(self, runs: list[Run]) -> xr.DataArray | None:
         run = next((run for run in runs if self.model in run.models), None)
@@ -120,25 +147,25 @@ class Measure:
 SHIFT, PULL, LIMIT = "shift of the H0 peak, %", "shift / sigma", "95% limit on the core angle, deg"
 HELD = "true angles in the 68% interval, %"
 MEASURES = [
-    Measure("7 to 10% at 2 events", SHIFT, "neglect", 2, shift_percent, (7, 10)),
-    Measure("and stable", SHIFT, "neglect", 50, shift_percent, (7, 10)),
-    Measure("2 sigma at 10 to 20", PULL, "neglect", 10, shift_sigma, (1.5, 2.5)),
-    Measure("", PULL, "neglect", 20, shift_sigma, (1.5, 2.5)),
-    Measure("3 sigma at 50", PULL, "neglect", 50, shift_sigma, (2.5, 3.5)),
+    Measure("7 to 10% at 2 events", SHIFT, "neglect", 2, shift_percent, (7, 10), is_no_outlier),
+    Measure("and stable", SHIFT, "neglect", 50, shift_percent, (7, 10), is_no_outlier),
+    Measure("2 sigma at 10 to 20", PULL, "neglect", 10, shift_sigma, (1.5, 2.5), is_reached),
+    Measure("", PULL, "neglect", 20, shift_sigma, (1.5, 2.5), is_reached),
+    Measure("3 sigma at 50", PULL, "neglect", 50, shift_sigma, (2.5, 3.5), is_reached),
     Measure("removed from 2 events", SHIFT, "gaussian", 2, shift_percent),
-    Measure("", PULL, "gaussian", 2, shift_sigma, (-1, 1)),
-    Measure("", PULL, "gaussian", 10, shift_sigma, (-1, 1)),
-    Measure("", PULL, "sigmoid", 10, shift_sigma, (-1, 1)),
-    Measure("", PULL, "polynomial", 10, shift_sigma, (-1, 1)),
-    Measure("by all three models at 50", PULL, "gaussian", 50, shift_sigma, (-1, 1)),
-    Measure("", PULL, "sigmoid", 50, shift_sigma, (-1, 1)),
-    Measure("", PULL, "polynomial", 50, shift_sigma, (-1, 1)),
+    Measure("", PULL, "gaussian", 2, shift_sigma, (-1, 1), is_inside),
+    Measure("", PULL, "gaussian", 10, shift_sigma, (-1, 1), is_inside),
+    Measure("", PULL, "sigmoid", 10, shift_sigma, (-1, 1), is_inside),
+    Measure("", PULL, "polynomial", 10, shift_sigma, (-1, 1), is_inside),
+    Measure("by all three models at 50", PULL, "gaussian", 50, shift_sigma, (-1, 1), is_inside),
+    Measure("", PULL, "sigmoid", 50, shift_sigma, (-1, 1), is_inside),
+    Measure("", PULL, "polynomial", 50, shift_sigma, (-1, 1), is_inside),
     Measure("cores over 5 deg excluded from 10", LIMIT, "gaussian", 10, core_limit, (0, 5)),
     Measure("", LIMIT, "gaussian", 50, core_limit, (0, 5)),
-    Measure("largest angle near 11 deg", "true largest angle, deg", "gaussian", 10, true_cone, (10, 12)),
+    Measure("largest angle near 11 deg", "true largest angle, deg", "gaussian", 10, true_cone, (10, 12), is_inside),
     Measure("", "inferred largest angle, deg", "gaussian", 10, fitted_cone, (9, 13)),
     Measure("", "inferred largest angle, deg", "gaussian", 50, fitted_cone, (9, 13)),
-    Measure("viewing angles within 1 sigma", HELD, "gaussian", 10, angles_held),
+    Measure("viewing angles within 1 sigma", HELD, "gaussian", 10, angles_held, None, covers),
     Measure("but not from GW data alone", HELD, "neglect", 10, gw_angles_held),
     Measure("50 events improve them little", "sigma of an angle, deg", "gaussian", 10, angle_error),
     Measure("", "sigma of an angle, deg", "gaussian", 50, angle_error),
@@ -158,6 +185,16 @@ def claims_table(runs: list[Run]) -> Table:
         rows.append([*names, plus_minus(mean, error), number(scatter, ".2f"), like])
     header = ["the paper", "quantity", "model", "N", "mean", "scatter", "realizations"]
     return Table("Claims, under the default priors", header, rows, left=(0, 1, 2, 6))
+
+
+def judged_claims(runs: list[Run]) -> dict[str, bool]:
+    return {
+        f"{each.quantity}, {each.model}, N = {each.n_events}. {each.criterion.__doc__.rstrip('.')}": each.criterion(
+            each.of(runs), *each.within or ()
+        )
+        for each in MEASURES
+        if each.criterion
+    }
 
 
 def priors_table(runs: dict[str, list[Run]]) -> Table:
@@ -217,7 +254,7 @@ def gw170817(folder: Path, samples: str, runtime: list[str]) -> tuple[Table, lis
     return Table("GW170817", ["priors", "model", "H0", "viewing angle, deg"], rows, left=(0, 1)), runs
 
 
-def main() -> int:
+def main() -> dict[str, bool]:
     data = os.environ.get("SIREN_DATA")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--realizations", type=int, default=200)
@@ -236,11 +273,11 @@ def main() -> int:
         else:
             print("GW170817 is left out: give --samples, or set SIREN_DATA.")
     for table in tables:
-        print(f"{table.title}\n\n{table.markdown()}\n")
+        show(table.title, table.header, table.rows, table.left)
     counts = sum(count_outcomes(run.summary["status"]).sum() for run in every_run)
-    print("Fits:", ", ".join(f"{int(count)} {word}" for word, count in counts.items()))
-    return int(counts["failed"] + counts["missing"] > 0)
+    note("Fits: " + ", ".join(f"{int(count)} {word}" for word, count in counts.items()))
+    return {"no fit has failed": counts["failed"] + counts["missing"] == 0} | judged_claims(runs["default"])
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(verdict(main()))

@@ -12,7 +12,7 @@ from scipy import stats
 
 from siren_dist.models.parameters import MERGER_RATE, default_truth
 from tests.simulation.plain import plain_population
-from validation.studies import arguments, show, study, verdict
+from validation.studies import arguments, each_case, show, study
 
 REALIZATIONS = 100
 CASES = {"plain": (False, 400_000), "weighted": (True, 4_000_000)}  # whether it has weights, and its rows
@@ -41,16 +41,19 @@ def forecast(args, name, *overrides):
     return rates, {name: values[np.isfinite(values)] for name, values in samples.items()}
 
 
-if __name__ == "__main__":
-    options, checks = arguments(__doc__, CASES), {}
+def against_the_laws(options, case):
     law_rates, law_samples = forecast(options, "laws")
-    for case in options.case:
-        rates, samples = forecast(options, case, *write_table(options.folder, case))
-        rows = [[name, f"{law_rates[name]:.4g}", f"{rates[name]:.4g}", ""] for name in RATES]
-        checks |= {f"{case}: {name} within 3%": abs(rates[name] / law_rates[name] - 1) < 0.03 for name in RATES}
-        for name, values in samples.items():
-            p = stats.ks_2samp(values, law_samples[name]).pvalue
-            rows.append([name, f"{np.median(law_samples[name]):.4g}", f"{np.median(values):.4g}", f"{p:.2f}"])
-            checks[f"{case}: {name} has the same distribution"] = p > 0.01 / len(samples)
-        show(f"The {case} table", ["rate, or median", "laws", "table", "p (KS)"], rows)
-    raise SystemExit(verdict(checks))
+    rates, samples = forecast(options, case, *write_table(options.folder, case))
+    rows = [[name, f"{law_rates[name]:.4g}", f"{rates[name]:.4g}", ""] for name in RATES]
+    checks = {f"{name} within 3%": abs(rates[name] / law_rates[name] - 1) < 0.03 for name in RATES}
+    for name, values in samples.items():
+        p = stats.ks_2samp(values, law_samples[name]).pvalue
+        rows.append([name, f"{np.median(law_samples[name]):.4g}", f"{np.median(values):.4g}", f"{p:.2f}"])
+        checks[f"{name} has the same distribution"] = p > 0.01 / len(samples)
+    show(f"The {case} table", ["rate, or median", "laws", "table", "p (KS)"], rows)
+    return checks
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, CASES)
+    raise SystemExit(each_case(options.case, lambda case: against_the_laws(options, case)))

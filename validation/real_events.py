@@ -1,4 +1,6 @@
-"""Real events: `python -m validation.real_events [formats] [sums] [round_trip] [injections] [engines] [vlbi]`.
+"""Real events against direct sums over GW170817's samples, and simulated events through files.
+
+    python -m validation.real_events [--case formats]
 
 formats      GW170817 from every public format, against the values summed directly over its samples
 sums         the engine against this module's own sum over the samples, and the price of each approximation
@@ -14,7 +16,6 @@ import argparse
 import gzip
 import json
 import os
-import sys
 import tempfile
 from pathlib import Path
 
@@ -31,6 +32,7 @@ from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import POPULATION, default_truth
 from siren_dist.models.population import Population
 from tests.io.written_files import draw_campaign, write_injections
+from validation.studies import each_case, note
 
 GWTC1, P1800061 = "GW170817_GWTC-1.hdf5", "high_spin_PhenomPNRT_posterior_samples.dat.gz"
 DIRECT_SUMS = {GWTC1: (68.2, 61.3, 80.5), P1800061: (69.6, 62.6, 82.3)}  # v = H0 d: peak, low, high
@@ -64,7 +66,7 @@ def h0_of(row, names=("peak", "low", "high")):
 
 
 def show(label, values, more=""):
-    print(f"  {label:52} {values[0]:6.2f} ({values[1]:.2f} to {values[2]:.2f}) {more}", flush=True)
+    note(f"{label.strip()}: H0 = {values[0]:.2f} ({values[1]:.2f} to {values[2]:.2f}) {more}".strip())
 
 
 def write_bilby(path, columns, priors):
@@ -90,7 +92,7 @@ def formats(folder, options):
         for row in (fit_gw170817(data / name), fit_gw170817(data / name, STEADY)):
             show(name, h0_of(row), f"ESS {row['summary']['ess'][1].item():.0f}")
             passed &= np.all(np.abs(h0_of(row) - expected) < TOLERANCES)
-        show("  summed directly", expected)
+        show("summed directly", expected)
     with gzip.open(data / P1800061, "rt") as text:
         (folder / "first_1500.dat").write_text("".join(next(text) for _ in range(1501)))
     found = []
@@ -103,8 +105,8 @@ def formats(folder, options):
         found.append(h0_of(fit_gw170817(path, STEADY, *more)))
         show(path.name, found[-1])
     summed = sum_directly(read_samples(folder / "first_1500.dat").columns["luminosity_distance"])
-    show("  summed directly", summed)
-    print(f"  largest difference between formats: {np.ptp(found, axis=0).max():.1e}")
+    show("summed directly", summed)
+    note(f"largest difference between formats: {np.ptp(found, axis=0).max():.1e}")
     for wrong in ("distance_prior=uniform", "distance_prior=source_frame", "mass_prior=chirp_mass_ratio"):
         show(f"{GWTC1}, {wrong}", h0_of(fit_gw170817(data / GWTC1, STEADY, wrong)))
     return passed and np.all(np.abs(found[0] - summed) < TOLERANCES) and np.ptp(found, axis=0).max() < 1e-6
@@ -144,7 +146,7 @@ def vlbi(folder, options):
         )
         summed = sum_directly(distance, np.exp(-(((angle * distance / quoted_at - measured) / error) ** 2) / 2))
         show(f"{measured} +- {error} deg at {quoted_at} Mpc", ours)
-        show("  summed directly", summed)
+        show("summed directly", summed)
         passed &= np.all(np.abs(ours - summed) < TOLERANCES[0])
     return passed
 
@@ -192,7 +194,7 @@ def summed_posteriors(samples, injections):
 def sums(folder, options):
     passed, fixed = True, ("priors.Om0=0.3", "priors.gamma=1.5", "priors.kappa=5", "priors.z_peak=2")
     for name in DIRECT_SUMS:
-        print(f" {name}")
+        note(name)
         path = data_folder() / name
         injections = prepared("experiment=gw170817", f"samples={path}")[1]["injections 0"]
         summed = summed_posteriors(read_samples(path, prefer="highSpin").columns, injections)
@@ -238,7 +240,7 @@ def compare_round_trip(folder, row, effective_samples, models):
     listed = write_simulated_events(folder, "lvki", 20, row, np.random.default_rng(row))
     read = h0_of(fit_here("experiment=events", f"events={listed}", "network=lvki", *keys), names).reshape(4, -1)
     shifts = (read - own)[:2] / ((own[3] - own[2]) / 2)
-    print(f"  catalog {row}, {models}, ESS {effective_samples}: peak, median {shifts.round(3).tolist()}", flush=True)
+    note(f"catalog {row}, {models}, ESS {effective_samples}: peak, median {shifts.round(3).tolist()}")
     return shifts, (read[3] - read[2]) / (own[3] - own[2])
 
 
@@ -253,11 +255,11 @@ def round_trip(folder, options):
     shifts, widths = zip(*results, strict=True)
     for k, model in enumerate(models):
         for name, values in zip(("peak", "median"), np.array(shifts)[:, :, k].T, strict=True):
-            print(
-                f"  {model}, {name}: mean {values.mean():+.3f} +- {values.std(ddof=1) / len(values) ** 0.5:.3f}, "
+            note(
+                f"{model}, {name}: mean {values.mean():+.3f} +- {values.std(ddof=1) / len(values) ** 0.5:.3f}, "
                 f"rms {np.sqrt(np.mean(values**2)):.3f}, largest {np.abs(values).max():.3f} sigma"
             )
-        print(f"  {model}: widths {np.min(widths, 0)[k]:.3f} to {np.max(widths, 0)[k]:.3f} of the study's")
+        note(f"{model}: widths {np.min(widths, 0)[k]:.3f} to {np.max(widths, 0)[k]:.3f} of the study's")
     for row, k in np.argwhere(np.abs(shifts).max(axis=1) >= 0.15):
         passed &= np.abs(compare_round_trip(folder, int(row), 100_000, models[k : k + 1])[0]).max() < 0.15
     return passed
@@ -291,7 +293,7 @@ def injections(folder, options):
             results.append(h0_of(row, ("median", "std")))
         shift = (results[1][0] - results[0][0]) / results[0][1]
         n_eff, status = (row["summary"][name][1].ravel() for name in ("selection_n_eff", "status"))
-        print(f"  {layout}, {label}: H0 moves by {shift.round(3)} sigma, N_eff {n_eff.round()}, {status}", flush=True)
+        note(f"{layout}, {label}: H0 moves by {shift.round(3)} sigma, N_eff {n_eff.round()}, {status}")
         passed &= np.abs(shift).max() < 0.1
     return passed
 
@@ -311,25 +313,30 @@ def engines(folder, options):
             more = f"{angle}, ESS {row['summary']['ess'][1][k, 0]:.0f}, {row['summary']['status'][1][k, 0]}"
             show(f"{engine}, {model}", h0_of(row).reshape(3, -1)[:, k], more)
     (first, sigma), (second, _) = (h0_of(row, ("median", "std")) for row in rows)
-    print(f"  medians differ by {((second - first) / sigma).round(3)} sigma")
+    note(f"medians differ by {((second - first) / sigma).round(3)} sigma")
     return np.abs((second - first) / sigma).max() < 0.15
 
 
-def main():
-    checks = {check.__name__: check for check in (formats, sums, round_trip, injections, engines, vlbi)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("checks", nargs="*", choices=[[], *checks], default=[], metavar="CHECK")
-    parser.add_argument("--catalogs", type=int, default=20, help="for round_trip")
-    parser.add_argument("--em-models", default="[neglect,gaussian]", help="for engines")
-    options, failed = parser.parse_args(), False
-    for name in options.checks or checks:
-        print(name, flush=True)
-        with tempfile.TemporaryDirectory() as folder:
-            passed = checks[name](Path(folder), options)
-        print("  passed" if passed else "  FAILED")
-        failed |= not passed
-    return int(failed)
+CASES = {
+    "formats": (formats, "every format gives the same H0, within 1.5 km/s/Mpc of the direct sum's"),
+    "sums": (sums, "the engine's H0 agrees with the sum over the samples"),
+    "round_trip": (round_trip, "writing the events and reading them back moves H0 by under 0.15 sigma"),
+    "injections": (injections, "an injection file in place of the network moves H0 by under 0.1 sigma"),
+    "engines": (engines, "the engines' medians agree within 0.15 sigma"),
+    "vlbi": (vlbi, "H0 and its interval are within 1.5 km/s/Mpc of the direct sum's"),
+}
+
+
+def run_case(case, options):
+    check, criterion = CASES[case]
+    with tempfile.TemporaryDirectory() as folder:
+        return {criterion: check(Path(folder), options)}
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--case", action="append", choices=list(CASES), help="all by default")
+    parser.add_argument("--catalogs", type=int, default=20, help="for round_trip")
+    parser.add_argument("--em-models", default="[neglect,gaussian]", help="for engines")
+    options = parser.parse_args()
+    raise SystemExit(each_case(options.case or CASES, lambda case: run_case(case, options)))

@@ -17,6 +17,7 @@ from benchmarks.meter import measure
 from siren_dist import open_study
 from tests.commands import TOY
 from tests.execution.toy import expected
+from validation.studies import note, verdict
 
 
 def main():
@@ -34,17 +35,17 @@ def main():
         start = time.process_time()
         summary = open_study(folder / "large.zarr")["summary"]
         opening = time.process_time() - start
-        assert (summary["status"] == "ok").all()
         wanted = np.transpose([expected("lvki", 0, row) for row in range(n)])
-        np.testing.assert_array_equal(summary["H0_peak"][0], wanted)
+        right = bool((summary["status"] == "ok").all()) and np.array_equal(summary["H0_peak"][0], wanted)
     each = (large.driver_cpu - small.driver_cpu) / (n - 100)
-    print(f"{n:,} realizations, all stored and right, in {large.seconds:.0f} s")
-    print(f"driver: {1e3 * each:.2f} ms each, so it can feed {1 / each:.0f} workers whose tasks take 1 s")
-    print(f"driver's memory: {small.driver_memory:.0f} MB at 100, {large.driver_memory:.0f} MB at {n:,}")
-    print(f"workers: {1e3 * (large.worker_cpu - small.worker_cpu) / (n - 100):.2f} ms each, writing included")
-    print(f"files: {files:,}, or {files / n:.2f} each; opening: {opening:.1f} s of CPU")
-    print(f"checking the whole store on a rerun: {again.driver_cpu:.0f} s of CPU")
+    note(f"{n:,} realizations in {large.seconds:.0f} s")
+    note(f"driver: {1e3 * each:.2f} ms each, so it can feed {1 / each:.0f} workers whose tasks take 1 s")
+    note(f"driver's memory: {small.driver_memory:.0f} MB at 100, {large.driver_memory:.0f} MB at {n:,}")
+    note(f"workers: {1e3 * (large.worker_cpu - small.worker_cpu) / (n - 100):.2f} ms each, writing included")
+    note(f"files: {files:,}, or {files / n:.2f} each; opening: {opening:.1f} s of CPU")
+    note(f"checking the whole store on a rerun: {again.driver_cpu:.0f} s of CPU")
+    return {"every realization is stored, with the right numbers": right}
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(verdict(main()))

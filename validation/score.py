@@ -26,7 +26,7 @@ from siren_dist.models.population import Population
 from siren_dist.simulation.catalog import simulate_catalog
 from siren_dist.simulation.universe import Universe
 from tests.inference.simulated import WAVEFORM, selection_of, sirens_of
-from validation.studies import arguments, show, verdict
+from validation.studies import arguments, each_case, show
 
 TRUTH = default_truth() | {"H0": 80.0, "theta_core": 8.0, "mass_std": 0.16}  # the middle of the priors
 STEPS = {"H0": 0.08, "theta_core": 0.02, "gamma": 0.02, "mass_mean": 0.002, "mass_std": 0.001}
@@ -105,5 +105,4 @@ def score(name, realizations):
 
 if __name__ == "__main__":
     options = arguments(__doc__, ("lvki",))
-    checks = [score(case, options.realizations or 16) for case in options.case]
-    raise SystemExit(verdict({text: ok for each in checks for text, ok in each.items()}))
+    raise SystemExit(each_case(options.case, lambda case: score(case, options.realizations or 16)))

@@ -14,7 +14,9 @@ from pathlib import Path
 
 from siren_dist import open_study
 from siren_dist.execution.pieces import progress_of
-from tests.commands import assert_same_numbers, finish, started, wait_for
+from tests.commands import finish, started, wait_for
+from validation.killed_driver import same_numbers
+from validation.studies import note, verdict
 
 STUDY = ["experiment=forecast", "network=3g", "forecast.years=0.075", "mergers=all", "em_models=gaussian"]
 STUDY += ["merger_rate=100", "realizations=1", "report=false", "cluster.dashboard=null"]  # enough waves to spread
@@ -44,7 +46,7 @@ def stop(store, words, stage, seconds, send, number):
         send(process.pid, number)
         sent = time.monotonic()
         finish(process, 128 + number)
-    print(f"{number.name} at '{progress_of(store, 0)}': ended in {time.monotonic() - sent:.1f} s", flush=True)
+    note(f"{number.name} at '{progress_of(store, 0)}': ended in {time.monotonic() - sent:.1f} s")
     assert "summary" not in open_study(store)
 
 
@@ -57,11 +59,11 @@ def main():
         for store in (stopped, calm):
             with started(folder, *words, f"store={store}") as process:
                 finish(process, timeout=HOURS)
-        assert_same_numbers(stopped, calm)
+        same = same_numbers(stopped, calm)
         summary = open_study(stopped)["summary"]
-        print(f"{summary['n_dark'].item():,.0f} waves with no counterpart; status {summary['status'].item()}")
-    print(f"After {len(STOPS)} stops, every array equals the undisturbed run's bit for bit.")
+        note(f"{summary['n_dark'].item():,.0f} waves with no counterpart; status {summary['status'].item()}")
+    return {f"after {len(STOPS)} stops, every array equals the undisturbed run's bit for bit": same}
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(verdict(main()))

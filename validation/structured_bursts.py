@@ -1,6 +1,6 @@
 """`structured` against the code of Salafia et al. (arXiv:2306.15488), at that code's default point.
 
-    python -m validation.structured_bursts PATH
+    python -m validation.structured_bursts --grbpop PATH
 
 PATH is a checkout of github.com/omsharansalafia/grbpop. Its own functions give the law of luminosity and peak energy,
 the photon flux, and the monitor's efficiency. Its tables of fluxes, which take long to make, are not needed.
@@ -83,5 +83,5 @@ def compare(folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("path", type=Path)
-    raise SystemExit(verdict(compare(parser.parse_args().path)))
+    parser.add_argument("--grbpop", type=Path, required=True)
+    raise SystemExit(verdict(compare(parser.parse_args().grbpop)))

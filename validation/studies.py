@@ -1,4 +1,7 @@
-"""What the validations that run whole studies share. Each store resumes, so a stopped command can be rerun."""
+"""What the validations share: a command line, studies that resume, and the printing of tables and checks.
+
+What `show` and `note` print goes into the command's record (see records.py) when `verdict` is called.
+"""
 
 import argparse
 import sys
@@ -7,6 +10,10 @@ from pathlib import Path
 
 import siren_dist
 from siren_dist.report.table import Table
+from validation.records import write_record
+
+UNIFORM = "ranks are uniform: the least p, times the number of tests, is over 0.01"
+_printed = []  # since the last verdict
 
 
 def arguments(description, cases):
@@ -32,8 +39,14 @@ def study(args, name, realizations, *overrides):
     return siren_dist.open_study(store)
 
 
+def note(text):
+    """Print a paragraph of results."""
+    print(f"{text}\n", flush=True)
+    _printed.append(text)
+
+
 def show(title, header, rows, left=(0,)):
-    print(f"{title}\n\n{Table(title, header, rows, left=left).markdown()}\n", flush=True)
+    note(f"{title}\n\n{Table(title, header, rows, left=left).markdown()}".strip())
 
 
 def tally(statistics):
@@ -41,8 +54,14 @@ def tally(statistics):
     return "/".join(str(int(statistics[word])) for word in ("ok", "flagged", "failed"))
 
 
-def verdict(checks):
-    """Print each check, and return the exit status."""
-    for text, passed in checks.items():
-        print(f"{'pass' if passed else 'FAIL'}: {text}")
+def verdict(checks, case=None):
+    """Print each check, write the record, and return the exit status. `checks` maps a criterion to whether it holds."""
+    note("\n".join(f"- {'pass' if passed else 'FAIL'}: {text}" for text, passed in checks.items()))
+    write_record(_printed, case)
+    _printed.clear()
     return int(not all(checks.values()))
+
+
+def each_case(cases, checks_of):
+    """Give each case its own verdict and record, and return the exit status. `checks_of(case)` runs one."""
+    return max(verdict(checks_of(case), case) for case in cases)

@@ -27,7 +27,7 @@ from siren_dist.simulation.detection_table import tabulate_detection
 from siren_dist.simulation.localisation import with_localisation
 from tests.inference import brute_force
 from tests.simulation.plain import plain_catalog
-from validation.studies import show, verdict
+from validation.studies import each_case, show
 
 WAVEFORM = get_waveform("taylorf2")
 MAX_AREA = 100.0  # deg2
@@ -76,15 +76,19 @@ def compare(name, maps, folder):
     return [*rows, (f"kilonovae within {MAX_AREA:g} deg2", cut, rate * passed.mean(), error)]
 
 
+def check(options, case):
+    rows, checks = [], {}
+    for step, ours, plain, error in compare(case, options.maps, options.folder):
+        rows.append([step, f"{ours:.4g}", f"{plain:.4g}", f"{ours / plain - 1:+.2%} ± {error:.2%}"])
+        checks[f"{step}: within 1% and two standard errors"] = abs(ours / plain - 1) < np.hypot(0.01, 2 * error)
+    show("A year, at 1 merger per Gpc^3 and year", ["", "ours", "plain", "difference"], rows)
+    return checks
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--case", action="append", choices=list(CASES), help="all by default")
     parser.add_argument("--maps", type=int, default=40_000)
     parser.add_argument("--folder", default="results/validation/sky_areas")
-    options, lines, checks = parser.parse_args(), [], {}
-    for case in options.case or CASES:
-        for step, ours, plain, error in compare(case, options.maps, options.folder):
-            lines.append([case, step, f"{ours:.4g}", f"{plain:.4g}", f"{ours / plain - 1:+.2%} ± {error:.2%}"])
-            checks[f"{case}, {step}"] = abs(ours / plain - 1) < np.hypot(0.01, 2 * error)
-    show("A year, at 1 merger per Gpc^3 and year", ["network", "", "ours", "plain", "difference"], lines, (0, 1))
-    raise SystemExit(verdict(checks))
+    options = parser.parse_args()
+    raise SystemExit(each_case(options.case or CASES, lambda case: check(options, case)))
