@@ -16,6 +16,7 @@ import numpy as np
 
 from siren_dist.constants import Array
 from siren_dist.inference.universe_tables import for_each_point
+from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.detection import EMModel
 from siren_dist.models.detection_table import equal_mass
 from siren_dist.models.masses import MassLaw
@@ -60,11 +61,22 @@ class ChirpTable(NamedTuple):
 
 
 class MassNodes(NamedTuple):
-    """A quadrature (node, point) over binaries. At each node both masses are Gaussian, perhaps with no width."""
+    """A quadrature (layer, node, point) over binaries. At each node both masses are Gaussian, perhaps with no width.
+
+    The layers are at the `layer_redshifts` up to `z_top`, and each array is linear in z / (1+z) between them. Beyond
+    `z_top` the last layer holds. A single layer holds at every redshift.
+    """
 
     mean: Array
     std: Array
     weight: Array
+    z_top: float = Z_LIMIT
+
+
+def layer_redshifts(z_top: float, layers: int) -> Array:
+    """Redshifts from 0 to `z_top` that are even in z / (1+z)."""
+    even = np.linspace(0.0, z_top / (1 + z_top), layers)
+    return even / (1 - even)
 
 
 class Gaussians(NamedTuple):
@@ -234,8 +246,8 @@ class MassTables:
         area = asymmetry_nodes(self.refinement * ASYMMETRIES).area.astype(np.float32)
         totals, jacobi = _recurrence(self.chirp_law, area, _QUADRATURE_NODES * self.refinement)
         log_masses, vectors = np.linalg.eigh(jacobi)
-        mean = np.exp(log_masses.T.copy())
-        return MassNodes(mean, np.zeros_like(mean), np.ascontiguousarray(totals * vectors[:, 0].T ** 2))
+        mean = np.exp(log_masses.T.copy())[None]
+        return MassNodes(mean, np.zeros_like(mean), np.ascontiguousarray(totals * vectors[:, 0].T ** 2)[None])
 
     def _rows(self) -> tuple[Array, Array, np.ndarray]:
         """They move smoothly with the point, and do not depend on `channel`."""

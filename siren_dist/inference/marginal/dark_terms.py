@@ -14,7 +14,6 @@ each of its nodes. If a channel has a factor in mass, the binaries that it lets 
 import functools
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -172,9 +171,13 @@ def _fill_found(
 
 
 @lean_kernel
-def _sum_over_angles(weights: Array, first: int, on_nodes: OnNodes, k: int, sums: Array) -> None:
-    """The sum over cells of weights (1 - found), at each of an event's nodes. `weights` is its flattened table."""
-    count = len(sums)
+def sum_over_angles(group: DarkGroup, j: int, on_nodes: OnNodes, k: int, sums: Array) -> int:
+    """Fill in the sum over cells of weights (1 - found), at each node of event j from `group.first[j]` on.
+
+    It returns the number of those nodes. `sums` is in single precision.
+    """
+    first, weights = group.first[j], group.weights[group.start[j] : group.start[j + 1]]
+    count = len(weights) // (group.cells + 1)
     for i in range(count):
         sums[i] = weights[i]
     for cell in range(on_nodes.reach.shape[1]):
@@ -184,19 +187,20 @@ def _sum_over_angles(weights: Array, first: int, on_nodes: OnNodes, k: int, sums
         in_cell, found = weights[(cell + 1) * count :], on_nodes.found[k, cell, first:]
         for i in range(reach):
             sums[i] -= in_cell[i] * found[i]
+    for i in range(count):
+        sums[i] += _LEAST_MISSED * weights[i]
+    return count
 
 
 @lean_kernel
 def _event_term(group: DarkGroup, j: int, on_nodes: OnNodes, masses: ChirpTable, k: int, work: Workspace) -> float:
     """L_j at point k. Each node's term is shared between the two rows of masses about its source-frame chirp mass."""
-    first, weights = group.first[j], group.weights[group.start[j] : group.start[j + 1]]
-    count = len(weights) // (group.cells + 1)
-    _sum_over_angles(weights, first, on_nodes, k, work.over_angles[:count])
+    first, count = group.first[j], sum_over_angles(group, j, on_nodes, k, work.over_angles)
     log_mass, per_step = np.float32(group.log_mass[j] - masses.log_low[k]), np.float32(1 / masses.step[k])
     log1p_z, density, last_row = on_nodes.log1p_z[k, first:], on_nodes.density[k, first:], masses.rows[k] - 1.001
     for i in range(count):
         position = min(max((log_mass - log1p_z[i]) * per_step, np.float32(0)), np.float32(last_row))
-        term, start = (work.over_angles[i] + _LEAST_MISSED * weights[i]) * density[i], np.floor(position)
+        term, start = work.over_angles[i] * density[i], np.floor(position)
         above = term * (position - start)
         work.rows[i], work.on_row[i], work.on_next_row[i] = np.int32(start), term - above, above
     return sum_rows(work.tables[k], work.rows, work.on_row, work.on_next_row, count, group.asymmetry[j])
@@ -204,16 +208,16 @@ def _event_term(group: DarkGroup, j: int, on_nodes: OnNodes, masses: ChirpTable,
 
 @kernel
 def _add_events(
-    group: DarkGroup, order: np.ndarray, on_nodes: OnNodes, masses: ChirpTable, share: float, out: Array
+    group: DarkGroup, first: int, order: np.ndarray, on_nodes: OnNodes, masses: ChirpTable, share: float, out: Array
 ) -> None:
-    """Add `share` of L_j to `out` (event, point), for the events in `order`."""
+    """Add `share` of L_j to `out` (event, point), for the group's events from `first` on, in this `order`."""
     single = np.empty((3, group.nodes), np.float32)
     tables = masses.density.reshape(len(masses.density), -1)
     work = Workspace(tables, single[0], np.empty(group.nodes, np.uint32), single[1], single[2])
     for block in range(0, len(order), _EVENTS_AT_A_TIME):
         for k in range(out.shape[1]):
-            for place in range(block, min(block + _EVENTS_AT_A_TIME, len(order))):
-                out[place, k] += share * _event_term(group, order[place], on_nodes, masses, k, work)
+            for j in order[block : block + _EVENTS_AT_A_TIME]:
+                out[j, k] += share * _event_term(group, first + j, on_nodes, masses, k, work)
 
 
 def _on_nodes(group: DarkGroup, nodes: DistanceNodes, factors: tuple[Factor, ...] | None) -> OnNodes:
@@ -233,32 +237,41 @@ def _on_nodes(group: DarkGroup, nodes: DistanceNodes, factors: tuple[Factor, ...
     return on_nodes
 
 
+def on_lensed_nodes(group: DarkGroup, points: Points, searched: bool) -> list[tuple[float, OnNodes]]:
+    """The weight of each node of lensing, and the points there. `found` is by the points' own channels that looked."""
+    looked = [channel for channel in points.channels if searched or not channel.model.needs_search]
+    factors = points.seen_by(looked).product([False] * len(looked)).factors
+    lensing = tabulate_lensing(points.model)
+    lensed = distance_nodes(points.universe, lensing, group.log_nearest, group.step, group.nodes)
+    return [(share, _on_nodes(group, nodes, factors)) for share, nodes in zip(lensing.weights, lensed, strict=True)]
+
+
+def dark_terms(group: DarkGroup, points: Points, searched: bool, first: int, last: int) -> Array:
+    """L_j (event, point) of the group's own events from `first` up to `last`, in the group's order."""
+    terms = np.zeros((last - first, len(points)))
+    if first == last:
+        return terms
+    order = np.argsort(group.log_mass[first:last], kind="stable")  # neighbours in chirp mass read the same rows
+    launched = points.masses.table
+    parts = [(launched, points)]
+    if points.depends_on_mass:
+        rest = launched._replace(density=points.all_masses.table.density - launched.density)
+        parts.append((rest, points.seen_by([each for each in points.channels if not each.model.depends_on_mass])))
+    for masses, own in parts:
+        for share, on_nodes in on_lensed_nodes(group, own, searched):
+            _add_events(group, first, order, on_nodes, masses, share, terms)
+    return terms
+
+
 def log_dark_terms(group: DarkGroup, points: Points, searched: bool, cuts: Sequence[int]) -> Array:
     """The sum of ln L_j (run, point) over the group's events from one index in `cuts` up to the next."""
     bounds = group.place.searchsorted(cuts)
-    # Neighbours in chirp mass read the same rows.
-    runs = [start + np.argsort(group.log_mass[start:end], kind="stable") for start, end in pairwise(bounds)]
-    order = np.concatenate(runs)
-    terms = np.zeros((len(order), len(points)))
-    if not len(order):
-        return _sum_logs(terms, bounds - bounds[0])
-    looked = [channel for channel in points.channels if searched or not channel.model.needs_search]
-    launched = points.masses.table
-    parts = [(launched, looked)]
-    if points.depends_on_mass:
-        rest = launched._replace(density=points.all_masses.table.density - launched.density)
-        parts.append((rest, [channel for channel in looked if not channel.model.depends_on_mass]))
-    lensing = tabulate_lensing(points.model)
-    lensed = distance_nodes(points.universe, lensing, group.log_nearest, group.step, group.nodes)
-    for masses, channels in parts:
-        factors = points.seen_by(channels).product([False] * len(channels)).factors
-        for nodes, share in zip(lensed, lensing.weights, strict=True):
-            _add_events(group, order, _on_nodes(group, nodes, factors), masses, share, terms)
-    return _sum_logs(terms, bounds - bounds[0])
+    return sum_logs(dark_terms(group, points, searched, bounds[0], bounds[-1]), bounds - bounds[0])
 
 
 @kernel
-def _sum_logs(terms: Array, bounds: np.ndarray) -> Array:
+def sum_logs(terms: Array, bounds: np.ndarray) -> Array:
+    """The sum (run, point) of ln `terms` (event, point), from one index in `bounds` up to the next."""
     sums = np.zeros((len(bounds) - 1, terms.shape[1]))
     for run, total in enumerate(sums):
         for own in terms[bounds[run] : bounds[run + 1]]:

@@ -4,7 +4,8 @@
 
 F is the product of some channels, all of which see the merger. The `DetectionGrid` holds the integral of P(det_GW)
 inside a cone, already averaged over Gaussian masses. So a Gaussian law is one node in mass, and any other a few nodes
-of no width. The rule in redshift is Gauss-Legendre in ln(1+z), up to each point's own horizon.
+of no width. The nodes may vary with redshift. The rule in redshift is Gauss-Legendre in ln(1+z), up to each point's own
+horizon.
 """
 
 from typing import NamedTuple
@@ -56,11 +57,13 @@ class Sources(NamedTuple):
 
 
 class Laws(NamedTuple):
-    """One node in mass of each lane's point. Lane i is the point `first` + i."""
+    """One node in mass of each lane's point, at that lane's redshift. Lane i is the point `first` + i."""
 
     first: int
+    node: int
     log_mean: Array  # of the source-frame mass
     spread: Array  # in steps of the grid
+    weight: Array
 
 
 class Place(NamedTuple):
@@ -72,6 +75,24 @@ class Place(NamedTuple):
     across_spread: float
     row: int
     across_row: float  # over 1 if the source lies beyond the table, and is never detected
+
+
+@lean_kernel
+def _set_law(laws: Laws, i: int, mean: float, std: float, weight: float) -> None:
+    laws.log_mean[i], laws.weight[i] = log(mean), weight
+    laws.spread[i] = clip(std / mean / SPREAD_STEP, 0.0, SPREADS - 1.0)
+
+
+@lean_kernel
+def _move_law(masses: MassNodes, laws: Laws, i: int, z: float) -> None:
+    """Take lane i to this redshift, between two layers of the nodes."""
+    last, n, k = len(masses.mean) - 1, laws.node, laws.first + i
+    position = clip(z / (1 + z) * (1 + 1 / masses.z_top), 0.0, 1.0) * last
+    layer, start = cell(position, last)
+    farther, nearer = position - start, 1 + start - position
+    mean = nearer * masses.mean[layer, n, k] + farther * masses.mean[layer + 1, n, k]
+    std = nearer * masses.std[layer, n, k] + farther * masses.std[layer + 1, n, k]
+    _set_law(laws, i, mean, std, nearer * masses.weight[layer, n, k] + farther * masses.weight[layer + 1, n, k])
 
 
 @lean_kernel
@@ -192,7 +213,13 @@ def _has_many_cones(kind: int, factors: tuple[Factor, ...] | None) -> bool:
 
 
 @lean_kernel
-def _horizons(grid: DetectionGrid, sources: Sources, laws: Laws, out: Array) -> None:
+def _end(grid: DetectionGrid, spread: float) -> float:
+    j, start = cell(spread, SPREADS - 1)
+    return grid.ends[j] + (spread - start) * (grid.ends[j + 1] - grid.ends[j])
+
+
+@lean_kernel
+def _horizons(grid: DetectionGrid, sources: Sources, masses: MassNodes, laws: Laws, out: Array) -> None:
     """The ln(1+z) beyond which the network detects nothing, in each lane. It is continuous in the hyperparameters.
 
     Redshifted masses make the range grow with z, so the search runs inwards from the last row of the tables.
@@ -201,10 +228,11 @@ def _horizons(grid: DetectionGrid, sources: Sources, laws: Laws, out: Array) -> 
     # `inner` and `outer` are ln(distance / its limit), at the row reached and at the one beyond it.
     ends, rows, inner, outer = lanes(), lanes(), lanes(), lanes()
     for i in range(count):
-        j, start = cell(laws.spread[i], SPREADS - 1)
-        ends[i] = grid.ends[j] + (laws.spread[i] - start) * (grid.ends[j + 1] - grid.ends[j])
-        rows[i], inner[i], outer[i] = 0.0, 1.0, 1.0
+        ends[i], rows[i], inner[i], outer[i] = _end(grid, laws.spread[i]), 0.0, 1.0, 1.0
     for row in range(len(table) - 1, -1, -1):
+        for i in range(count if len(masses.mean) > 1 else 0):
+            _move_law(masses, laws, i, ROW_REDSHIFTS[row])
+            ends[i] = _end(grid, laws.spread[i])
         searching, offset = 0, _ROW_LOG_Z[row] - magnified * sources.lensing.std[row, 0]
         for i in range(count):
             log_limit = _mass_cell(grid, laws.log_mean[i] + row * ROW_STEP)[2] + ends[i]
@@ -225,18 +253,21 @@ def add_alpha(grid: DetectionGrid, sources: Sources, masses: MassNodes, rule: Ar
     horizons, lows, spans, log1p_z, integrand = lanes(), lanes(), lanes(), lanes(), lanes()
     for block in range((len(alpha) + LANES - 1) // LANES):
         first = np.int64(np.uint32(block * LANES))  # known to be positive, so that no test of the sign is compiled
-        laws, count = Laws(int(first), lanes(), lanes()), min(LANES, len(alpha) - int(first))
-        for n in range(len(masses.mean)):
+        count = min(LANES, len(alpha) - int(first))
+        for n in range(masses.mean.shape[1]):
+            laws = Laws(int(first), n, lanes(), lanes(), lanes())
             for i in range(count):
-                mean, std = masses.mean[n, first + i], masses.std[n, first + i]
-                laws.log_mean[i], laws.spread[i] = log(mean), clip(std / mean / SPREAD_STEP, 0.0, SPREADS - 1.0)
-            _horizons(grid, sources, laws, horizons[:count])
+                at = (0, n, first + i)
+                _set_law(laws, i, masses.mean[at], masses.std[at], masses.weight[at])
+            _horizons(grid, sources, masses, laws, horizons[:count])
             for i in range(count):
                 lows[i] = log(1 + sources.channels.z_low[first + i])
                 spans[i] = max(min(log(1 + sources.channels.z_high[first + i]), horizons[i]) - lows[i], 0.0)
             for node in range(rule.shape[1]):
                 for i in range(count):
                     log1p_z[i] = lows[i] + spans[i] * rule[0, node] if spans[i] > 0 else _NEAREST
+                for i in range(count if len(masses.mean) > 1 else 0):
+                    _move_law(masses, laws, i, exp(log1p_z[i]) - 1)
                 _integrand(grid, sources, laws, log1p_z, integrand[:count])
                 for i in range(count):
-                    alpha[first + i] += masses.weight[n, first + i] * spans[i] * rule[1, node] * integrand[i]
+                    alpha[first + i] += laws.weight[i] * spans[i] * rule[1, node] * integrand[i]

@@ -167,7 +167,8 @@ class TabulatedSelection(Selection):
         if points.tabulates_masses:  # a binary is detected as far away as its equal masses would be
             masses = points.masses.nodes
         else:
-            masses = MassNodes(points.masses.gaussians.mean[None], points.masses.gaussians.std[None], alpha[None] + 1)
+            mean, std = points.masses.gaussians.mean[None, None], points.masses.gaussians.std[None, None]
+            masses = MassNodes(mean, std, np.ones_like(mean))
         sources = Sources(points.universe, tabulate_lensing(model), points.seen_by_all)
         add_alpha(self._grid, sources, masses, _gauss_legendre(model.selection_nodes), alpha)
         return alpha, np.zeros_like(alpha)
