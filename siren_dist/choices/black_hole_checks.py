@@ -7,10 +7,13 @@ from siren_dist.inference.lattice.geometry import FINEST_FEATURE, trial_points
 from siren_dist.inference.model import Hypermodel
 from siren_dist.models.black_hole_masses import BlackHoleMassLaw, PairedMasses
 from siren_dist.models.black_holes import PREFIX
+from siren_dist.models.cosmology import Z_LIMIT
+from siren_dist.models.drift import drifted, drifts
 from siren_dist.models.parameters import Values
 
 _TRIALS, _NODES, _GENERAL_NODES = 48, 2000, 200
 _RANGE_MSUN = 0.5, 2000.0  # in which every law must lie
+_DRIFT_REDSHIFTS = 0.3, 1.0, Z_LIMIT
 _NEGLIGIBLE = 1e-4  # of the binaries
 _JUMP = 3.0  # a change from one node to the next is a jump if it is this many times those on both sides together
 
@@ -40,6 +43,8 @@ def _check_paired(law: PairedMasses, p: Values, lightest: Array, heaviest: Array
     too_light = (secondary * (mass < lightest)).sum(axis=0) / (below + 1e-300)
     outside = (primary * np.where((mass < lightest) | (mass > heaviest), 1.0, too_light)).sum(axis=0)
     _require(outside < _NEGLIGIBLE, "must keep both masses within its `bounds_msun`.", p)
+    too_heavy = (secondary * (mass > law.heaviest_secondary_msun(p))).cumsum(axis=0) / (below + 1e-300)
+    _require((primary * too_heavy).sum(axis=0) < _NEGLIGIBLE, "must keep within its `heaviest_secondary_msun`.", p)
     single = (primary * (below == 0)).sum(axis=0)
     _require(single < _NEGLIGIBLE, "must give every primary a partner: let `secondary` start no higher.", p)
     named = np.zeros((_NODES - 3, len(lightest)), bool)
@@ -59,8 +64,6 @@ def _check_general(law: BlackHoleMassLaw, p: Values, lightest: Array, heaviest: 
 
 
 def _check_law(law: BlackHoleMassLaw, p: Values) -> None:
-    if unprefixed := [name for name in law.parameters if not name.startswith(PREFIX)]:
-        raise InputError(f"has a parameter {unprefixed[0]}: name it {PREFIX}{unprefixed[0]}.")
     lightest, heaviest, resolution = (
         np.broadcast_to(each, _TRIALS) for each in (*law.bounds_msun(p), law.relative_resolution(p))
     )
@@ -75,17 +78,35 @@ def _check_law(law: BlackHoleMassLaw, p: Values) -> None:
         _check_general(law, p, lightest, heaviest)
 
 
-def check_black_hole_masses(model: Hypermodel) -> None:
+def _check_drift(law: BlackHoleMassLaw, points: Values) -> None:
+    for z in _DRIFT_REDSHIFTS:
+        moved = drifted(law, points, z)
+        try:
+            _check_law(law, {name: moved[name] for name in law.parameters})
+        except InputError as error:
+            raise InputError(f"{error} Its drift leads there by z = {z:g}: narrow the drift or its prior.") from None
+
+
+def check_lattice_masses(law: BlackHoleMassLaw, model: Hypermodel) -> None:
     """Try the law on a batch of points of its priors, half of them at corners. The cost is linear in its parameters."""
-    law = model.population.masses
-    if not isinstance(law, BlackHoleMassLaw):
-        raise InputError(f"{type(law).__name__} is no law of black-hole masses: subclass PairedMasses.")
     points = trial_points(model, _TRIALS)
     try:
         with np.errstate(all="ignore"):
             _check_law(law, {name: points[name] for name in law.parameters})
+            if drifts(law, model.ranges):
+                _check_drift(law, points)
     except KeyError as error:
         raise InputError(f"{type(law).__name__} reads {error}, which is not among its parameters.") from None
     except Exception as error:  # a user's law may raise anything
         kind = "" if isinstance(error, InputError) else f"raised {type(error).__name__}: "
         raise InputError(f"{type(law).__name__} {kind}{error}") from error
+
+
+def check_black_hole_masses(model: Hypermodel) -> None:
+    """The law of two black holes: its kind, the names of its parameters, and its values."""
+    law = model.population.masses
+    if not isinstance(law, BlackHoleMassLaw):
+        raise InputError(f"{type(law).__name__} is no law of black-hole masses: subclass PairedMasses.")
+    if unprefixed := [name for name in law.parameters if not name.startswith(PREFIX)]:
+        raise InputError(f"{type(law).__name__} has a parameter {unprefixed[0]}: name it {PREFIX}{unprefixed[0]}.")
+    check_lattice_masses(law, model)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import exprel, ndtr
+from scipy.special import exprel, log_ndtr
 
 from siren_dist.constants import Array
 from siren_dist.models.black_hole_masses import PairedMasses
@@ -26,8 +26,9 @@ def taper(mass: Array, start: Array | float, width: Array | float) -> Array:
 
 def peak(mass: Array, mean: Array | float, std: Array | float, least: Array | float, share: Array | float) -> Array:
     """A Gaussian that holds `share` above the mass `least`."""
-    height = share / ((2 * np.pi) ** 0.5 * std * ndtr((mean - least) / std))
-    return height * np.exp(-0.5 * np.minimum(((mass - mean) / std) ** 2, 120.0))
+    log_height = np.log((share + 1e-30) / ((2 * np.pi) ** 0.5 * std)) - log_ndtr((mean - least) / std)
+    # The limits keep it within single precision, even where a peak has drifted far below the least mass.
+    return np.exp(np.clip(log_height - ((mass - mean) * (0.5**0.5 / std)) ** 2, -65.0, 20.0))
 
 
 def _power_integral(slope: Array | float, log_end: Array | float) -> Array:
@@ -132,9 +133,9 @@ class TwoPeaks(PairedMasses):
         height = share / (p["bbh_break"] * (below + above))
         offset = log_break - np.log(mass)
         mixture = height * np.exp(high_slope * offset + (low_slope - high_slope) * np.maximum(offset, 0))
-        for name in ("bbh_low_peak", "bbh_high_peak"):
+        for name in ("bbh_high_peak", "bbh_low_peak"):
             mixture = mixture + peak(mass, p[f"{name}_mean"], p[f"{name}_std"], least, p[f"{name}_share"])
-        return mixture * taper(mass, least, p["bbh_taper"]) * (mass <= self.heaviest)
+        return mixture * (taper(mass, least, p["bbh_taper"]) * (mass <= self.heaviest))
 
     def secondary(self, mass: Array, p: Values) -> Array:
         least = self.bounds_msun(p)[0]

@@ -61,6 +61,10 @@ class BlackHoleMassLaw(ABC):
         """The standard deviation of the narrowest peak, over its mass. Below 0.02, it makes the fit's lattice finer."""
         return 0.02
 
+    def heaviest_secondary_msun(self, p: Values) -> Array | float:
+        """By default, the upper bound. A law that knows of a lower one makes the fit's selection term quicker."""
+        return self.bounds_msun(p)[1]
+
     def _log_grid(self, p: Values, nodes: int) -> Array:
         lightest, heaviest = self.bounds_msun(p)
         return np.linspace(np.log(lightest), np.log(heaviest), nodes)

@@ -3,6 +3,7 @@
 The data are ln(chirp mass), ln(mass ratio) and ln(SNR), each with Gaussian noise, and the SNR that is read decides.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,7 +95,7 @@ def draw_sources(law, p, n, rng, lensing=0.0):
     log_distance, mergers = along_redshift(p)
     cumulative = cumulative_trapezoid(mergers, initial=0)
     z = np.interp(rng.random(n) * cumulative[-1], cumulative, Z)
-    masses = np.array(law.draw(n, p, rng)) * (1 + z)
+    masses = np.array(BlackHolePopulation(masses=law).draw_masses(z, p, rng)) * (1 + z)
     return *masses, np.interp(z, Z, log_distance) + lensing * z * rng.standard_normal(n)
 
 
@@ -120,18 +121,54 @@ def mock_events(law, p, detector, n, rng, samples=2000, lensing=0.0):
     return events
 
 
+def at_redshift(law, p, z):
+    moved = {name: p[name] + p[f"{name}_drift"] * z / (1 + z) for name in law.parameters if f"{name}_drift" in p}
+    return p | {name: np.clip(x, law.parameters[name].lower, law.parameters[name].upper) for name, x in moved.items()}
+
+
+def mass_density(law, p):
+    """p(mass_1, mass_2 | z) as a function of flat arrays. A drifting law is evaluated at each point's own redshift."""
+    if not any(name.endswith("_drift") for name in p):
+        return lambda first, second, z: law.density(first, second, p)
+    levers, paired = np.linspace(0, 10 / 11, 80), isinstance(law, PairedMasses)
+    on_grid = at_redshift(law, p, (levers / (1 - levers))[:, None])
+    ends = np.log(np.broadcast_arrays(*law.bounds_msun(on_grid), levers[:, None] + 1)[:2])
+    count = 8000 if paired else 150
+    step = (ends[1] - ends[0]) / count
+    mass = np.exp(ends[0] + step * (np.arange(count) + 0.5))
+    if paired:
+        norm = (mass * law.primary(mass, on_grid) * step).sum(axis=1)
+    else:
+        heavier, lighter = np.tril_indices(count)
+        area = mass[:, heavier] * mass[:, lighter] * step**2 * np.where(heavier == lighter, 0.5, 1.0)
+        norm = (area * law.shape(mass[:, heavier], mass[:, lighter], on_grid)).sum(axis=1)
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+
+    def density(first, second, z):
+        here, own_norm = at_redshift(law, p, z), np.exp(np.interp(z / (1 + z), levers, np.log(norm)))
+        if not paired:
+            return law.shape(first, second, here) / own_norm
+        lightest = law.bounds_msun(here)[0]
+        span = np.log(np.maximum(first, lightest) / lightest) / 2
+        below = lightest * np.exp(span * (1 + nodes[:, None]))
+        partners = weights @ (below * law.secondary(below, here)) * span
+        return law.primary(first, here) * law.secondary(second, here) / (own_norm * partners + 1e-300)
+
+    return density
+
+
 def direct_log_sums(sums, law, p, lensing=0.0):
     """ln of the sum of weight x population over each set of points."""
     log_distance, mergers = along_redshift(p)
     log_masses, seen, shares = (
         np.hstack([getattr(x, name) for x in sums]).astype(float) for name in list(vars(sums[0]))[:3]
     )
-    per_log_distance = mergers / np.gradient(log_distance, np.log(Z))
+    per_log_distance, of_masses = mergers / np.gradient(log_distance, np.log(Z)), mass_density(law, p)
 
     def density(true):
         z = np.interp(true, log_distance, Z)
         first, second = np.exp(log_masses) / (1 + z)
-        return z, np.interp(true, log_distance, per_log_distance, 0, 0) * first * second * law.density(first, second, p)
+        return z, np.interp(true, log_distance, per_log_distance, 0, 0) * first * second * of_masses(first, second, z)
 
     z, terms = density(seen)
     if lensing:
@@ -148,14 +185,21 @@ def direct_log_alpha(detector, law, p, lensing=0.0):
     """ln of the selection term, over the source's masses and redshift."""
     log_distance, mergers = (each[::-1][::25] for each in along_redshift(p))
     mergers[0] /= 2
-    edges = np.linspace(*np.log(law.bounds_msun(p)), 201)
     nodes, weights = np.polynomial.legendre.leggauss(24)
-    first = np.exp((edges[1:] + edges[:-1]) / 2)[:, None]
-    span = np.log(first) - edges[0]
-    second = first * np.exp(-span * (1 + nodes) / 2)
-    pairs = law.density(first, second, p) * first * second * span * weights
-    total = 0.0
+
+    @functools.cache
+    def binaries(z):
+        here = at_redshift(law, p, z)
+        edges = np.linspace(*np.log(law.bounds_msun(here)), 201)
+        first = np.exp((edges[1:] + edges[:-1]) / 2)[:, None]
+        span = np.log(first) - edges[0]
+        second = first * np.exp(-span * (1 + nodes) / 2)
+        pairs = law.shape(first, second, here) * first * second * span * weights
+        return first, second, pairs / pairs.sum()
+
+    total, drifts = 0.0, any(name.endswith("_drift") for name in p)
     for z, distance, count in zip(Z[::-1][::25], log_distance, mergers, strict=True):
+        first, second, pairs = binaries(z if drifts else 0.0)
         margin = detector.log_range(first * (1 + z), second * (1 + z)) - distance
         total += count * (pairs * ndtr(margin / np.hypot(SNR_SCATTER, lensing * z))).sum()
-    return np.log(total / pairs.sum() * 25 * np.log(Z[1] / Z[0]))
+    return np.log(total * 25 * np.log(Z[1] / Z[0]))

@@ -16,42 +16,70 @@ _CENTRE, _NEAR, _MIDDLE, _FAR = map(np.float32, SHARPENING[3:])
 _STEEPEST = 0.5  # the least ratio of the secondary's density to that one entry higher
 _SCALE = 1e10  # b is multiplied by it and a divided, which centres both in the range of single precision
 _NEGLIGIBLE_PRIMARY, _NEGLIGIBLE_SECONDARY = 1e-22, 1e-34  # of their integrals
+_LEAST_MEAN = 1e-12  # of the secondary's integral up to the primary, as a scale
 
 
 @kernel
-def paired_factors(primary: Array, secondary: Array, step: float) -> Array:
-    """a and b (point, 2, entry), from P and S (point, entry) in a unit of ln(mass), on a grid with this step.
-
-        a = P / (integral of P) / (integral of S up to there),  b = S
+def _spread_secondary(secondary: Array, step: float, spread: Array, integral: Array) -> None:
+    """Fill in S with a total of 1, and its integral up to each entry.
 
     Where S falls faster than the lattice can follow, a rises as fast, and their product near equal masses would be
-    lost. So S is first spread downwards there, keeping its sum. The law of the primary stays as it is.
+    lost. So S is spread downwards there, keeping its sum.
     """
-    points, entries = primary.shape
-    factors, spread = np.zeros((points, 2, entries), np.float32), np.empty(entries)
+    entries, total = len(secondary), 1e-300
+    for m in range(entries):
+        total += secondary[m]
+    to_one = 1 / (total * step)
+    above = secondary[entries - 1] * to_one
+    for m in range(entries - 2, -1, -1):
+        here = secondary[m] * to_one
+        if here < _STEEPEST * above:
+            above = (above + here) * (1 / (1 + _STEEPEST))
+            here = _STEEPEST * above
+        spread[m + 1], above = above, here
+    spread[0] = below = above
+    for m in range(1, entries - 1):
+        integral[m] = step * (below + spread[m] / 2 - (spread[m + 1] - spread[m - 1]) * (1 / 24))
+        below += spread[m]
+
+
+@kernel
+def _mean_over(weights: Array, values: Array) -> float:
+    total, weighted = 1e-300, 0.0
+    for m in range(len(weights)):
+        total += weights[m]
+        weighted += weights[m] * values[m]
+    return weighted / total
+
+
+@kernel
+def paired_factors(primary: Array, secondary: Array, norm: Array, step: float) -> tuple[Array, Array]:
+    """a and b, from P and S in a unit of ln(mass). Each is (point, redshift, entry), on a grid with this step.
+
+        a = P / norm / (integral of S up to there),  b = S
+
+    One redshift stands for all in an array that does not drift. Only the product of a and b matters. If S drifts, it is
+    scaled so that its integral up to the primary has a mean of 1, and both then change slowly with redshift.
+    """
+    points, secondaries, entries = secondary.shape
+    a = np.empty((points, max(primary.shape[1], secondaries), entries), np.float32)
+    b = np.empty(secondary.shape, np.float32)
+    spread, integral, inverse = np.empty(entries), np.zeros(entries), np.empty(entries)
     for point in range(points):
-        first, second, a, b = primary[point], secondary[point], factors[point, 0], factors[point, 1]
-        first_sum, second_sum = 1e-300, 1e-300
-        for m in range(entries):
-            first_sum += first[m]
-            second_sum += second[m]
-        to_first, to_second = 1 / (first_sum * step), 1 / (second_sum * step)
-        above = second[entries - 1] * to_second
-        for m in range(entries - 2, -1, -1):
-            here = second[m] * to_second
-            if here < _STEEPEST * above:
-                above = (above + here) / (1 + _STEEPEST)
-                here = _STEEPEST * above
-            spread[m + 1], above = above, here
-        spread[0] = below = above
-        for m in range(1, entries - 1):
-            integral = step * (below + spread[m] / 2 - (spread[m + 1] - spread[m - 1]) / 24)
-            below += spread[m]
-            if spread[m] > _NEGLIGIBLE_SECONDARY:
-                b[m] = spread[m] * _SCALE
-            if first[m] * to_first > _NEGLIGIBLE_PRIMARY and integral > _NEGLIGIBLE_SECONDARY:
-                a[m] = first[m] * to_first / (integral * _SCALE)
-    return factors
+        for node in range(a.shape[1]):
+            first = primary[point, min(node, primary.shape[1] - 1)]
+            if node < secondaries:
+                _spread_secondary(secondary[point, node], step, spread, integral)
+                scale = _SCALE / (max(_mean_over(first, integral), _LEAST_MEAN) if secondaries > 1 else 1.0)
+                out = b[point, node]
+                for m in range(entries):
+                    out[m] = spread[m] * scale if spread[m] > _NEGLIGIBLE_SECONDARY else 0.0
+                    inverse[m] = 1 / (integral[m] * scale) if integral[m] > _NEGLIGIBLE_SECONDARY else 0.0
+            to_one, out = 1 / norm[point, min(node, norm.shape[1] - 1)], a[point, node]
+            for m in range(entries):
+                share = first[m] * to_one
+                out[m] = share * inverse[m] if share > _NEGLIGIBLE_PRIMARY else 0.0
+    return a, b
 
 
 @kernel

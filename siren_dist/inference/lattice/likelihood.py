@@ -17,7 +17,8 @@ import numpy as np
 from siren_dist.constants import Array, InputError
 from siren_dist.inference.engine import selection_flags
 from siren_dist.inference.lattice import sums
-from siren_dist.inference.lattice.geometry import Lattice, mass_law
+from siren_dist.inference.lattice.drift import node_redshifts
+from siren_dist.inference.lattice.geometry import Lattice, mass_law, trial_points
 from siren_dist.inference.lattice.layer import Layer
 from siren_dist.inference.lattice.mass_tables import tabulate
 from siren_dist.inference.lattice.noise import variances
@@ -27,30 +28,43 @@ from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.selection.counting import draw_rates, log_number, log_poisson
 from siren_dist.models.black_hole_masses import PairedMasses
 from siren_dist.models.black_holes import BlackHolePopulation
+from siren_dist.models.cosmology import Z_LIMIT
+from siren_dist.models.drift import LONGEST_LEVER, drifted
 from siren_dist.models.parameters import SCATTERS, Values
 
-_BLOCK, _GENERAL_BLOCK = 2 * sums.LANES, 4  # points at a time, whose tables stay in the processor's cache
+# Points at a time, without drift and with it, whose tables stay in the processor's cache
+_BLOCKS, _GENERAL_BLOCKS = (2 * sums.LANES, sums.LANES), (4, 1)
 _NOISE_EVENTS, _NOISE_POINTS = 400, 16  # the most that the variance of ln L is estimated from
 _RATE = BlackHolePopulation.rate_name
 _LIGHTEST_EVENTS, _LIGHTEST_SHARE, _LIGHTEST_REFINEMENT = 6, 0.01, 3
 
 
-def _lightest(events: Sequence[WeightedPoints], n_events: Sequence[int], lattice: Lattice) -> list[int]:
+def _lightest(events: Sequence[WeightedPoints], n_events: Sequence[int], lattice: Lattice, tilts: Array) -> list[int]:
     """The events of each size whose primary or secondary is surely among the lightest.
 
     They bound the law's least mass. A fit moves the taper up until they sit on its foot, where the law falls by orders
-    of magnitude within a usual step. So they get a finer lattice of their own.
+    of magnitude within a usual step. So they get a finer lattice of their own. If ln of the least mass may rise by any
+    of `tilts` x z / (1+z), the lightest beside each such line are taken.
     """
-    ceilings, chosen = np.empty((len(events), 2)), set[int]()
+    ceilings, chosen = np.empty((len(events), 2, len(tilts))), set[int]()
     for ceiling, event in zip(ceilings, events, strict=True):
-        log_masses = event.log_masses - lattice.at(event.log_distance)[1]
-        mean = log_masses @ event.shares
-        ceiling[:] = mean + np.sqrt((log_masses - mean[:, None]) ** 2 @ event.shares)
+        log_stretch = lattice.at(event.log_distance)[1]
+        log_masses = event.log_masses - log_stretch
+        mean, lever = log_masses @ event.shares, -np.expm1(-log_stretch @ event.shares)
+        ceiling[:] = (mean + np.sqrt((log_masses - mean[:, None]) ** 2 @ event.shares))[:, None] - tilts * lever
     for n in n_events:
         chosen |= {
             *np.argsort(ceilings[:n], axis=0)[: max(_LIGHTEST_EVENTS, int(_LIGHTEST_SHARE * n))].ravel().tolist()
         }
     return sorted(chosen)
+
+
+def _foot_tilts(model: Hypermodel) -> Array:
+    """How fast ln of the law's least mass can rise with z / (1+z) in the priors: the least, 0 and the most."""
+    law, trials = mass_law(model), trial_points(model)
+    today, farthest = (law.bounds_msun(drifted(law, trials, z))[0] for z in (0.0, Z_LIMIT))
+    tilts = np.log(farthest / today) / LONGEST_LEVER
+    return np.unique([np.min(tilts), 0.0, np.max(tilts)])
 
 
 class LatticeLikelihood:
@@ -95,12 +109,15 @@ class LatticeLikelihood:
         sampled |= {*range(1, count + 1, count // _NOISE_EVENTS + 1)}
         self._sampled = {n - 1: events[n - 1] for n in sorted(sampled) if n <= count}  # kept whole, for `noise`
         members = dict(enumerate([*selections, *events]))
-        lightest = _lightest(events, n_events, lattice) if isinstance(mass_law(model), PairedMasses) else []
+        tilts = _foot_tilts(model)
+        lightest = _lightest(events, n_events, lattice, tilts) if isinstance(mass_law(model), PairedMasses) else []
         finer = {terms + index: members.pop(terms + index) for index in lightest}
         self.layers = [Layer(members, model, lattice)]
         if finer:
-            refined = replace(model, refinement=_LIGHTEST_REFINEMENT * model.refinement)
-            self.layers.append(Layer(finer, model, Lattice.of(refined, count)))
+            refined = lattice.refined(_LIGHTEST_REFINEMENT)
+            if not tilts.any():  # the foot stays where it is, and needs no more redshifts
+                refined = replace(refined, drift_steps=lattice.drift_steps)
+            self.layers.append(Layer(finer, model, refined))
 
     def steps(self, n_events: Sequence[int]) -> list[int]:
         """The step with which each size is complete."""
@@ -117,16 +134,17 @@ class LatticeLikelihood:
         """How many events are in after this step."""
         return step - 1 - self._size(step)
 
-    def _blocks(self, free: Values, size: int | None = None) -> Iterator[dict[str, Array]]:
+    def blocks(self, free: Values, size: int | None = None) -> Iterator[dict[str, Array]]:
         """Every parameter as a column (point, 1), for some of the points at a time."""
         given = self.model.fixed | {name: free[name] for name in self.model.priors if name in free}
         table = np.array(np.broadcast_arrays(*given.values(), *free.values()), float)[: len(given)]
         table = table.reshape(len(given), -1, 1)
-        size = size or (_BLOCK if isinstance(mass_law(self.model), PairedMasses) else _GENERAL_BLOCK)
+        usual, drifting = _BLOCKS if isinstance(mass_law(self.model), PairedMasses) else _GENERAL_BLOCKS
+        size = size or (drifting if self.model.drifts else usual)
         for start in range(0, table.shape[1], size):
             yield dict(zip(given, table[:, start : start + size], strict=True))
 
-    def _log_sums(self, values: Values, first: int, last: int) -> tuple[Array, Array]:
+    def log_sums(self, values: Values, first: int, last: int) -> tuple[Array, Array]:
         """ln alpha (selection term, point), and ln L_i (event, point) of the events from `first` up to `last`."""
         terms, redshifts, norm = len(self.selections), Redshifts(self.model, values), None
         logs = np.empty((terms + last - first, len(values["H0"])))
@@ -153,7 +171,7 @@ class LatticeLikelihood:
 
     def _block(self, values: Values, cuts: Sequence[int]) -> Array:
         taken = [self._taken(step) for step in cuts]
-        log_alpha, log_terms = self._log_sums(values, taken[0], taken[-1])
+        log_alpha, log_terms = self.log_sums(values, taken[0], taken[-1])
         # Where nothing can be detected, the events that were rule the point out.
         possible = np.isfinite(log_alpha[self._counts[taken[-1]] > 0]).all(axis=0)
         counting = [self._counting(values, np.maximum(log_alpha, -700.0), step) for step in cuts]
@@ -162,12 +180,12 @@ class LatticeLikelihood:
 
     def parts(self, free: Values, cuts: Sequence[int]) -> Array:
         """ln L (run, point) of each run of steps, from one in `cuts` up to the next."""
-        return np.hstack([self._block(values, cuts) for values in self._blocks(free)])
+        return np.hstack([self._block(values, cuts) for values in self.blocks(free)])
 
     def expected_per_rate(self, free: Values, step: int) -> Array:
         """The events that each point expects by this step's size, at a merger rate of 1 Gpc^-3 yr^-1."""
-        size, blocks = self._size(step), self._blocks(free)
-        return np.concatenate([self._per_rate(each, self._log_sums(each, 0, 0)[0], size) for each in blocks])
+        size, blocks = self._size(step), self.blocks(free)
+        return np.concatenate([self._per_rate(each, self.log_sums(each, 0, 0)[0], size) for each in blocks])
 
     def integrated_out(self, free: Values, step: int, rng: np.random.Generator) -> dict[str, Array]:
         """Given each point, a draw of the merger rate, if it is free."""
@@ -194,11 +212,12 @@ class LatticeLikelihood:
         count = self._taken(step)
         if not count:
             return {}, []
-        values, counts = next(self._blocks(free, _NOISE_POINTS)), self._counts[count]
+        values, counts = next(self.blocks(free, _NOISE_POINTS)), self._counts[count]
         kept = [index for index in self._sampled if index < count]
         events = [self._sampled[index] for index in kept]
         found = {k: each for k, each in enumerate(self.selections) if isinstance(each, WeightedPoints) and counts[k]}
-        table = tabulate(mass_law(self.model), values, self.layers[0].lattice.mass_step / 2)
+        lattice = self.layers[0].lattice
+        table = tabulate(mass_law(self.model), values, lattice.mass_step / 2, node_redshifts(lattice.drift_steps))
         squares, changes = variances([*events, *found.values()], Redshifts(self.model, values), table)
         stands_for, of_injections = np.diff([*kept, count]), counts[list(found)] ** 2
         factors = np.concatenate([stands_for, of_injections])

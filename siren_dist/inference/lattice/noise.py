@@ -7,6 +7,7 @@ That of its change between two values of the hyperparameters is the sum of the s
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.inference.lattice.drift import node_places
 from siren_dist.inference.lattice.mass_tables import MassTable
 from siren_dist.inference.lattice.points import WeightedPoints
 from siren_dist.inference.lattice.redshifts import Redshifts
@@ -16,34 +17,56 @@ _DISTANCE_STEP = 0.02  # in ln(distance)
 
 
 @kernel
-def _terms(places: Array, shares: Array, shift: Array, density: Array, law: Array) -> Array:
-    """weight x R x n at each point, by linear interpolation. `places` (3, point) are in steps of the tables."""
-    terms = np.zeros(len(shares), np.float32)
+def _read_line(table: Array, place: float) -> float:
+    m = int(place)
+    return table[m] + (place - m) * (table[m + 1] - table[m])
+
+
+@kernel
+def _read_plane(table: Array, first: float, second: float) -> float:
+    i = int(first)
+    lower = _read_line(table[i], second)
+    return lower + (first - i) * (_read_line(table[i + 1], second) - lower)
+
+
+@kernel
+def _terms(places: Array, shares: Array, along: Array, planes: Array, a: Array, b: Array) -> Array:
+    """weight x R x n at each point, by linear interpolation. `places` (3, point) are in steps of the tables.
+
+    `along` (3, distance) holds ln(1+z) in steps of the law's table, the place among its redshifts, and R. The law is
+    `planes` (redshift, entry, entry), or else the product of `a` and `b` (redshift, entry).
+    """
+    terms, entries = np.zeros(len(shares), np.float32), max(planes.shape[1], a.shape[1])
     for s in range(len(shares)):
-        k = int(places[0, s])
-        t = places[0, s] - k
-        stretch = shift[k] + t * (shift[k + 1] - shift[k])
+        stretch, place = _read_line(along[0], places[0, s]), _read_line(along[1], places[0, s])
         first, second = places[1, s] - stretch, places[2, s] - stretch
-        if second >= 0 and first < len(law) - 1:
-            i, j = int(first), int(second)
-            lower = law[i, j] + (second - j) * (law[i, j + 1] - law[i, j])
-            upper = law[i + 1, j] + (second - j) * (law[i + 1, j + 1] - law[i + 1, j])
-            mergers = density[k] + t * (density[k + 1] - density[k])
-            terms[s] = shares[s] * mergers * (lower + (first - i) * (upper - lower))
+        if second >= 0 and first < entries - 1:
+            law = 0.0
+            for node in range(int(place), int(np.ceil(place)) + 1):
+                if len(planes):
+                    there = _read_plane(planes[min(node, len(planes) - 1)], first, second)
+                else:
+                    there = _read_line(a[min(node, len(a) - 1)], first) * _read_line(b[min(node, len(b) - 1)], second)
+                law += there * (1 - abs(place - node))
+            terms[s] = shares[s] * _read_line(along[2], places[0, s]) * law
     return terms
 
 
 def variances(sums: list[WeightedPoints], redshifts: Redshifts, table: MassTable) -> tuple[Array, Array]:
     """sum(f^2), and the variance of ln(sum) about its mean over the batch, each (sum, point of the batch).
 
-    Lensing is left out. It blurs the population, which makes the sums a little less noisy than this says.
+    The table's redshifts are the `node_redshifts`. Lensing is left out. It blurs the population, which makes the sums a
+    little less noisy than this says.
     """
     nearest, farthest = min(each.log_distance.min() for each in sums), max(each.log_distance.max() for each in sums)
     log_distance = np.arange(nearest - _DISTANCE_STEP, farthest + 2 * _DISTANCE_STEP, _DISTANCE_STEP)
     log_stretch, density = redshifts.unlensed(log_distance, _DISTANCE_STEP)
-    laws = [table.of_pairs(point) for point in range(len(density))]
-    tables = list(zip(log_stretch / table.step, density / (density.max() + 1e-300), laws, strict=True))
-    squares, changes = np.empty((2, len(sums), len(laws)))
+    nodes = node_places(log_stretch, table.values[0].shape[1] - 1)
+    along = np.stack([log_stretch / table.step, nodes, density / (density.max() + 1e-300)], axis=1)
+    no_planes, no_lines = np.empty((len(along), 0, 0, 0), np.float32), np.empty((len(along), 0, 0), np.float32)
+    laws = (no_planes, *table.values) if table.is_paired else (*table.values, no_lines, no_lines)
+    tables = list(zip(along, *laws, strict=True))
+    squares, changes = np.empty((2, len(sums), len(tables)))
     for index, each in enumerate(sums):
         distance_place = (each.log_distance - log_distance[0]) / _DISTANCE_STEP
         places = np.vstack([distance_place, each.log_masses / table.step - table.first])

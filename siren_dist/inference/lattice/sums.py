@@ -4,6 +4,7 @@
 
 n is the mass law in ln(source-frame masses), and shift = ln(1+z) - s_ref. The law comes as a table on a grid of half
 the lattice's step, and is read between its entries by a cubic B-spline. A paired law is n = a(y_1) b(y_2).
+A law that drifts is first interpolated to the redshift of distance k: see `drift`.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.inference.lattice.drift import cubic_stencil
 from siren_dist.inference.lattice.tiles import SIDE, Tiles
 from siren_dist.numerics.accelerate import kernel, lean_kernel
 
@@ -29,7 +31,8 @@ class Batch(NamedTuple):
     """Up to LANES points."""
 
     offsets: Array  # (point, node): the place in the law's table of mass node 0. Node i is 2 i further on.
-    factors: Array  # (point, node): R / R_ref, and the scale of the law's table
+    places: Array  # (point, node): the place of its redshift among those of the law's table
+    factors: Array  # (point, node): R / R_ref
     owners: np.ndarray  # (owner): the row of `totals` that it adds to, or -1 if it is not wanted
 
 
@@ -47,6 +50,39 @@ def _taps(offset: float) -> tuple[int, np.float32, np.float32, np.float32, np.fl
 def _covered(entry: int, entries: int, lowest: int, highest: int) -> tuple[int, int]:
     """The first mass node, and one past the last, whose four entries are in the table. Node 0 starts at `entry`."""
     return max(lowest, (1 - entry) // 2), min(highest, (entries - 4 - entry) // 2 + 1)
+
+
+@lean_kernel
+def _at_redshift(tables: Array, place: float, start: int, end: int, out: Array) -> None:
+    """The entries from `start` up to `end` of one point's tables (redshift, entry), at this place among them."""
+    first, weights = cubic_stencil(place, len(tables))
+    w0, w1, w2, w3 = np.float32(weights[0]), np.float32(weights[1]), np.float32(weights[2]), np.float32(weights[3])
+    r0, r1 = tables[first, start:], tables[first + 1, start:]
+    r2, r3 = tables[first + 2, start:], tables[first + 3, start:]
+    for m in range(end - start):
+        out[m] = w0 * r0[m] + w1 * r1[m] + w2 * r2[m] + w3 * r3[m]
+
+
+@lean_kernel
+def _read_slab(tables: Array, slabs: Slabs, batch: Batch, k: int, scratch: Array, out: Array) -> tuple[int, int]:
+    """Read a or b (point, redshift, entry) into `out` (mass node - lowest, lane), flattened. Give the nodes filled."""
+    lowest, highest = slabs.lowest[k], slabs.highest[k]
+    first_used, last_used = highest, lowest
+    out[: (highest - lowest) * LANES] = 0
+    for point in range(len(tables)):
+        entry, t0, t1, t2, t3 = _taps(batch.offsets[point, k])
+        start, end = _covered(entry, tables.shape[2], lowest, highest)
+        if batch.factors[point, k] == 0 or end <= start:
+            continue
+        first_used, last_used = min(first_used, start), max(last_used, end)
+        table, lane = tables[point, 0, entry + 2 * start :], out[(start - lowest) * LANES + point :]
+        if tables.shape[1] > 1:
+            _at_redshift(tables[point], batch.places[point, k], entry + 2 * start, entry + 2 * end + 2, scratch)
+            table = scratch
+        for i in range(end - start):
+            m = 2 * i
+            lane[i * LANES] = t0 * table[m] + t1 * table[m + 1] + t2 * table[m + 2] + t3 * table[m + 3]
+    return first_used, last_used
 
 
 @lean_kernel
@@ -71,40 +107,32 @@ def _add_tiles(tiles: Tiles, run: int, lowest: int, span: tuple[int, int], a: Ar
 
 
 @kernel
-def add_paired(tiles: Tiles, slabs: Slabs, batch: Batch, tables: Array, totals: Array) -> None:
-    """Add each owner's L to `totals` (row, point), for the tables (point, 2, entry) of a and b."""
-    size, points = (slabs.highest - slabs.lowest).max() * LANES, len(tables)
-    at_nodes, total = np.empty((2, size), np.float32), np.empty(LANES, np.float32)
+def add_paired(tiles: Tiles, slabs: Slabs, batch: Batch, totals: Array, a: Array, b: Array) -> None:
+    """Add each owner's L to `totals` (row, point), for the tables (point, redshift, entry) of a and b."""
+    size, points = (slabs.highest - slabs.lowest).max() * LANES, len(a)
+    first, second = np.empty(size, np.float32), np.empty(size, np.float32)
+    total, scratch = np.empty(LANES, np.float32), np.empty(a.shape[2], np.float32)
     for k in range(len(slabs.lowest)):
-        lowest, highest, factors = slabs.lowest[k], slabs.highest[k], batch.factors[:, k].copy()
-        at_nodes[:, : (highest - lowest) * LANES] = 0
-        first_used, last_used = highest, lowest
-        for point in range(points):
-            entry, t0, t1, t2, t3 = _taps(batch.offsets[point, k])
-            start, end = _covered(entry, tables.shape[2], lowest, highest)
-            if factors[point] == 0 or end <= start:
-                continue
-            first_used, last_used = min(first_used, start), max(last_used, end)
-            for which in range(2):
-                table = tables[point, which, entry + 2 * start :]
-                out = at_nodes[which, (start - lowest) * LANES + point :]
-                for i in range(end - start):
-                    m = 2 * i
-                    out[i * LANES] = t0 * table[m] + t1 * table[m + 1] + t2 * table[m + 2] + t3 * table[m + 3]
+        span, factors, is_read = (0, 0), batch.factors[:, k].copy(), False
         for run in range(slabs.first_run[k], slabs.first_run[k + 1]):
             row = batch.owners[tiles.runs[run, 1]]
-            if row >= 0:
-                total[:] = 0
-                _add_tiles(tiles, run, lowest, (first_used, last_used), at_nodes[0], at_nodes[1], total)
-                for point in range(points):
-                    totals[row, point] += factors[point] * total[point]
+            if row < 0:
+                continue
+            if not is_read:
+                span, is_read = _read_slab(a, slabs, batch, k, scratch, first), True
+                _read_slab(b, slabs, batch, k, scratch, second)
+            total[:] = 0
+            _add_tiles(tiles, run, slabs.lowest[k], span, first, second, total)
+            for point in range(points):
+                totals[row, point] += factors[point] * total[point]
 
 
 @kernel
-def add_general(tiles: Tiles, slabs: Slabs, batch: Batch, tables: Array, totals: Array) -> None:
-    """As `add_paired`, for tables (point, entry of mass_1, entry of mass_2) of any law."""
-    size, entries = (slabs.highest - slabs.lowest).max(), tables.shape[1]
+def add_general(tiles: Tiles, slabs: Slabs, batch: Batch, totals: Array, tables: Array) -> None:
+    """As `add_paired`, for tables (point, redshift, entry of mass_1, entry of mass_2) of any law."""
+    size, entries = (slabs.highest - slabs.lowest).max(), tables.shape[2]
     law, line = np.empty((size, size), np.float32), np.empty(entries, np.float32)
+    flat, scratch = tables.reshape(len(tables), -1, entries**2), np.empty(entries**2, np.float32)
     for point in range(len(tables)):
         for k in range(len(slabs.lowest)):
             lowest, factor = slabs.lowest[k], batch.factors[point, k]
@@ -113,8 +141,12 @@ def add_general(tiles: Tiles, slabs: Slabs, batch: Batch, tables: Array, totals:
             if factor == 0 or end <= start:
                 continue
             law[:] = 0
+            table, span = tables[point, 0], ((entry + 2 * start) * entries, (entry + 2 * end + 2) * entries)
+            if tables.shape[1] > 1:
+                _at_redshift(flat[point], batch.places[point, k], span[0], span[1], scratch[span[0] :])
+                table = scratch.reshape(entries, entries)
             for i in range(start, end):
-                rows, out, count = tables[point, entry + 2 * i :], law[i - lowest, start - lowest :], min(i + 4, end)
+                rows, out, count = table[entry + 2 * i :], law[i - lowest, start - lowest :], min(i + 4, end)
                 for m in range(entry + 2 * count + 2):
                     line[m] = t0 * rows[0, m] + t1 * rows[1, m] + t2 * rows[2, m] + t3 * rows[3, m]
                 given = line[entry + 2 * start :]

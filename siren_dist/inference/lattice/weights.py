@@ -8,6 +8,8 @@ from siren_dist.inference.lattice.points import DetectionProbability, WeightedPo
 from siren_dist.inference.lattice.redshifts import Redshifts
 from siren_dist.inference.lattice.tiles import SIDE, Tiles, tiles_of_box, tiles_of_points
 from siren_dist.inference.model import Hypermodel
+from siren_dist.models.cosmology import Z_LIMIT
+from siren_dist.models.drift import drifted
 from siren_dist.numerics.deposit import deposit
 
 _TABLE_MASS_STEP, _TABLE_DISTANCE_STEP = 0.08, 0.06  # in the logarithms: where P(detection) is read
@@ -27,15 +29,17 @@ def point_weights(points: WeightedPoints, lattice: Lattice, owner: int) -> tuple
 
 
 def _reach(model: Hypermodel, lattice: Lattice) -> tuple[Array, Array, float]:
-    """Anywhere in the priors: the least and the greatest y of the law at each distance node, and the last ln d."""
+    """Anywhere in the priors: the law's least y (distance node), its greatest (mass, node), and the last ln d."""
     trials = trial_points(model)
     redshifts = Redshifts(model, {name: values[:, None] for name, values in trials.items()})
     log_stretch = redshifts.endless(lattice.log_distances).log_stretch
     lensing = _LENS_REACH * redshifts.lensing_std(log_stretch)
     shift, margin = log_stretch - lattice.at_nodes[0], lensing + _MASS_MARGIN
-    lightest, heaviest = mass_law(model).bounds_msun(trials)
-    least = np.log(np.min(lightest)) + (shift - margin).min(axis=0)
-    greatest = np.log(np.max(heaviest)) + (shift + margin).max(axis=0)
+    law, z = mass_law(model), np.minimum(np.expm1(log_stretch), Z_LIMIT)
+    p = drifted(law, redshifts.values, z)
+    lightest, *heaviest = (np.broadcast_to(x, z.shape) for x in (*law.bounds_msun(p), law.heaviest_secondary_msun(p)))
+    least = np.log(lightest.min(axis=0)) + (shift - margin).min(axis=0)
+    greatest = np.log(np.max(heaviest, axis=1)) + (shift + margin).max(axis=0)
     return least, greatest, float(redshifts.log_farthest.max() + lensing.max())
 
 
@@ -51,7 +55,7 @@ def table_weights(
     log_distance = np.arange(np.log(_NEAREST_MPC), log_farthest + 0.3, distance_step)
     place, log_stretch, log_density = lattice.at(log_distance)
     first_k, to_nodes = deposit(place, np.exp(log_density), np.arange(len(place)), len(place))
-    least, greatest = (ends[first_k : first_k + to_nodes.shape[1]] for ends in (least, greatest))
+    least, greatest = (ends[..., first_k : first_k + to_nodes.shape[1]] for ends in (least, greatest))
 
     first_i, last_i = (int(np.floor(y / lattice.mass_step)) for y in (least.min(), greatest.max()))
     nodes = first_i + np.arange(SIDE * ((last_i - first_i) // SIDE + 1))
@@ -69,7 +73,7 @@ def table_weights(
     box, square = np.zeros((len(coarse), len(y), len(y)), np.float32), np.empty((len(mass), len(mass)))
     for k, row in enumerate(np.where(np.abs(coarse) > 1e-14 * scale, coarse / scale, 0.0)):
         square[heavier, lighter] = square[lighter, heavier] = row
-        inside = slice(*y.searchsorted([least[k], greatest[k]]))
-        box[k, inside, inside] = to_fine[inside] @ square @ to_fine[inside].T * ordered[inside, inside]
+        first, second = (slice(*y.searchsorted([least[k], end])) for end in greatest[:, k])
+        box[k, first, second] = to_fine[first] @ square @ to_fine[second].T * ordered[first, second]
     log_scale = np.log(scale * distance_step * lattice.mass_step**2)
     return tiles_of_box(box, np.array([first_k, first_i, first_i]), owner), float(log_scale)
