@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from siren_dist.choices.blame import blamed_on
 from siren_dist.constants import Array, InputError
 from siren_dist.inference.lattice.geometry import FINEST_FEATURE, trial_points
 from siren_dist.inference.model import Hypermodel
 from siren_dist.models.black_hole_masses import BlackHoleMassLaw, PairedMasses
 from siren_dist.models.black_holes import PREFIX
 from siren_dist.models.cosmology import Z_LIMIT
-from siren_dist.models.drift import drifted, drifts
+from siren_dist.models.drift import drifted
 from siren_dist.models.parameters import Values
 
 _TRIALS, _NODES, _GENERAL_NODES = 48, 2000, 200
@@ -68,7 +69,7 @@ def _check_law(law: BlackHoleMassLaw, p: Values) -> None:
         np.broadcast_to(each, _TRIALS) for each in (*law.bounds_msun(p), law.relative_resolution(p))
     )
     low, high = _RANGE_MSUN
-    ordered = (low < lightest) & (lightest < heaviest) & (heaviest < high)
+    ordered = (low <= lightest) & (lightest < heaviest) & (heaviest < high)
     _require(ordered, f"must have rising `bounds_msun`, between {low:g} and {high:g} Msun.", p)
     wide = resolution >= FINEST_FEATURE
     _require(wide, f"must have no peak or taper finer than {FINEST_FEATURE:.1%} of its mass: narrow its priors.", p)
@@ -87,26 +88,16 @@ def _check_drift(law: BlackHoleMassLaw, points: Values) -> None:
             raise InputError(f"{error} Its drift leads there by z = {z:g}: narrow the drift or its prior.") from None
 
 
-def check_lattice_masses(law: BlackHoleMassLaw, model: Hypermodel) -> None:
-    """Try the law on a batch of points of its priors, half of them at corners. The cost is linear in its parameters."""
-    points = trial_points(model, _TRIALS)
-    try:
-        with np.errstate(all="ignore"):
-            _check_law(law, {name: points[name] for name in law.parameters})
-            if drifts(law, model.ranges):
-                _check_drift(law, points)
-    except KeyError as error:
-        raise InputError(f"{type(law).__name__} reads {error}, which is not among its parameters.") from None
-    except Exception as error:  # a user's law may raise anything
-        kind = "" if isinstance(error, InputError) else f"raised {type(error).__name__}: "
-        raise InputError(f"{type(law).__name__} {kind}{error}") from error
-
-
 def check_black_hole_masses(model: Hypermodel) -> None:
-    """The law of two black holes: its kind, the names of its parameters, and its values."""
+    """Try the law on a batch of points of its priors, half of them at corners. The cost is linear in its parameters."""
     law = model.population.masses
     if not isinstance(law, BlackHoleMassLaw):
         raise InputError(f"{type(law).__name__} is no law of black-hole masses: subclass PairedMasses.")
-    if unprefixed := [name for name in law.parameters if not name.startswith(PREFIX)]:
+    unprefixed = [name for name in law.parameters if not name.startswith(PREFIX)]
+    if unprefixed and model.population.rate_name.startswith(PREFIX):
         raise InputError(f"{type(law).__name__} has a parameter {unprefixed[0]}: name it {PREFIX}{unprefixed[0]}.")
-    check_lattice_masses(law, model)
+    points = trial_points(model, _TRIALS)
+    with blamed_on(law):
+        _check_law(law, {name: points[name] for name in law.parameters})
+        if model.drifts:
+            _check_drift(law, points)

@@ -24,6 +24,16 @@ def taper(mass: Array, start: Array | float, width: Array | float) -> Array:
     return (x > 0.0125) / (1 + np.exp((1 - 2 * x) / (x * (1 - x))))
 
 
+def taper_resolution(start: Array, width: Array) -> Array:
+    """The `relative_resolution` of a taper."""
+    return _TAPER_RESOLUTION * width / start
+
+
+def partners(mass: Array, pairing: Array, start: Array, width: Array) -> Array:
+    """The secondary's law: mass^pairing, with a taper."""
+    return np.exp(pairing * np.log(mass / 30)) * taper(mass, start, width)
+
+
 def peak(mass: Array, mean: Array | float, std: Array | float, least: Array | float, share: Array | float) -> Array:
     """A Gaussian that holds `share` above the mass `least`."""
     log_height = np.log((share + 1e-30) / ((2 * np.pi) ** 0.5 * std)) - log_ndtr((mean - least) / std)
@@ -79,7 +89,7 @@ class PowerLawPeak(PairedMasses):
         return mixture * taper(mass, least, p["bbh_taper"])
 
     def secondary(self, mass: Array, p: Values) -> Array:
-        return np.exp(p["bbh_pairing"] * np.log(mass / 30)) * taper(mass, p["bbh_min"], p["bbh_taper"])
+        return partners(mass, p["bbh_pairing"], p["bbh_min"], p["bbh_taper"])
 
     def bounds_msun(self, p: Values) -> tuple[Array, Array]:
         return p["bbh_min"], np.maximum(p["bbh_max"], p["bbh_peak_mean"] + _PEAK_REACH * p["bbh_peak_std"])
@@ -88,7 +98,7 @@ class PowerLawPeak(PairedMasses):
         return (p["bbh_max"],)
 
     def relative_resolution(self, p: Values) -> Array:
-        return np.minimum(p["bbh_peak_std"] / p["bbh_peak_mean"], _TAPER_RESOLUTION * p["bbh_taper"] / p["bbh_min"])
+        return np.minimum(p["bbh_peak_std"] / p["bbh_peak_mean"], taper_resolution(p["bbh_min"], p["bbh_taper"]))
 
 
 @dataclass(frozen=True)
@@ -138,13 +148,12 @@ class TwoPeaks(PairedMasses):
         return mixture * (taper(mass, least, p["bbh_taper"]) * (mass <= self.heaviest))
 
     def secondary(self, mass: Array, p: Values) -> Array:
-        least = self.bounds_msun(p)[0]
-        return np.exp(p["bbh_pairing"] * np.log(mass / 30)) * taper(mass, least, p["bbh_secondary_taper"])
+        return partners(mass, p["bbh_pairing"], self.bounds_msun(p)[0], p["bbh_secondary_taper"])
 
     def bounds_msun(self, p: Values) -> tuple[Array, float]:
         return np.minimum(p["bbh_min"], p["bbh_secondary_min"]), self.heaviest
 
     def relative_resolution(self, p: Values) -> Array:
         peaks = [p[f"{name}_std"] / p[f"{name}_mean"] for name in ("bbh_low_peak", "bbh_high_peak")]
-        tapers = [_TAPER_RESOLUTION * p[f"{name}_taper"] / p[f"{name}_min"] for name in ("bbh", "bbh_secondary")]
+        tapers = [taper_resolution(p[f"{name}_min"], p[f"{name}_taper"]) for name in ("bbh", "bbh_secondary")]
         return np.minimum.reduce(np.broadcast_arrays(*peaks, *tapers))

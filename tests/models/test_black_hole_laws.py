@@ -15,6 +15,7 @@ from siren_dist.models.black_hole_masses import BlackHoleMassLaw, PairedMasses
 from siren_dist.models.black_holes import BlackHolePopulation
 from siren_dist.models.parameters import Parameter
 from siren_dist.models.rates import DelayTime, MadauDickinson
+from siren_dist.models.splines import SplineBlackHoles
 from tests.inference.mock_black_holes import Clustered, hypermodel, truth_of
 
 MASS_1, MASS_2 = np.array([7.0, 10, 20, 34, 60, 86]), np.array([6.5, 8, 7, 30, 20, 80])
@@ -63,7 +64,7 @@ def test_draws_follow_the_marginals_which_integrate_to_one(law):
 
 def test_the_built_in_choices_build():
     laws = {name: build(recipe, name, BlackHoleMassLaw) for name, recipe in group_recipes("bbh/mass_law").items()}
-    assert laws == {"power_law_peak": PowerLawPeak(), "two_peaks": TwoPeaks()}
+    assert laws == {"power_law_peak": PowerLawPeak(), "spline": SplineBlackHoles(), "two_peaks": TwoPeaks()}
 
 
 def test_the_default_rate_is_gwtc5s_at_a_redshift_of_a_fifth():

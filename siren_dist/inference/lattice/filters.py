@@ -13,6 +13,7 @@ from siren_dist.numerics.accelerate import kernel
 _Q = np.array([-1, 2, -1]) / 4
 SHARPENING = np.convolve([0.25, 0.5, 0.25], 42 / 5 * np.convolve(_Q, _Q) + np.pad(11 / 3 * _Q + [0, 1, 0], 1))
 _CENTRE, _NEAR, _MIDDLE, _FAR = map(np.float32, SHARPENING[3:])
+REACH = 18  # entries over which the filters spread a law downwards
 _STEEPEST = 0.5  # the least ratio of the secondary's density to that one entry higher
 _SCALE = 1e10  # b is multiplied by it and a divided, which centres both in the range of single precision
 _NEGLIGIBLE_PRIMARY, _NEGLIGIBLE_SECONDARY = 1e-22, 1e-34  # of their integrals
@@ -20,11 +21,11 @@ _LEAST_MEAN = 1e-12  # of the secondary's integral up to the primary, as a scale
 
 
 @kernel
-def _spread_secondary(secondary: Array, step: float, spread: Array, integral: Array) -> None:
+def _spread_secondary(secondary: Array, lowest: int, step: float, spread: Array, integral: Array) -> None:
     """Fill in S with a total of 1, and its integral up to each entry.
 
     Where S falls faster than the lattice can follow, a rises as fast, and their product near equal masses would be
-    lost. So S is spread downwards there, keeping its sum.
+    lost. So S is spread downwards there, keeping its sum, as far as the entry `lowest`.
     """
     entries, total = len(secondary), 1e-300
     for m in range(entries):
@@ -33,7 +34,7 @@ def _spread_secondary(secondary: Array, step: float, spread: Array, integral: Ar
     above = secondary[entries - 1] * to_one
     for m in range(entries - 2, -1, -1):
         here = secondary[m] * to_one
-        if here < _STEEPEST * above:
+        if here < _STEEPEST * above and m >= lowest:
             above = (above + here) * (1 / (1 + _STEEPEST))
             here = _STEEPEST * above
         spread[m + 1], above = above, here
@@ -41,6 +42,18 @@ def _spread_secondary(secondary: Array, step: float, spread: Array, integral: Ar
     for m in range(1, entries - 1):
         integral[m] = step * (below + spread[m] / 2 - (spread[m + 1] - spread[m - 1]) * (1 / 24))
         below += spread[m]
+
+
+@kernel
+def _lightest_primary(primary: Array, norm: Array) -> int:
+    """The first entry at which P (redshift, entry) counts, at any redshift."""
+    lightest = primary.shape[1]
+    for node in range(len(primary)):
+        least, m = _NEGLIGIBLE_PRIMARY * norm[min(node, len(norm) - 1)], 0
+        while m < lightest and primary[node, m] <= least:
+            m += 1
+        lightest = m
+    return lightest
 
 
 @kernel
@@ -66,10 +79,11 @@ def paired_factors(primary: Array, secondary: Array, norm: Array, step: float) -
     b = np.empty(secondary.shape, np.float32)
     spread, integral, inverse = np.empty(entries), np.zeros(entries), np.empty(entries)
     for point in range(points):
+        lowest = _lightest_primary(primary[point], norm[point]) - REACH  # far below the primaries, S stays as it is
         for node in range(a.shape[1]):
             first = primary[point, min(node, primary.shape[1] - 1)]
             if node < secondaries:
-                _spread_secondary(secondary[point, node], step, spread, integral)
+                _spread_secondary(secondary[point, node], lowest, step, spread, integral)
                 scale = _SCALE / (max(_mean_over(first, integral), _LEAST_MEAN) if secondaries > 1 else 1.0)
                 out = b[point, node]
                 for m in range(entries):

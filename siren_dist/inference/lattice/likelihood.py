@@ -201,25 +201,28 @@ class LatticeLikelihood:
         at_rate = log_poisson(count, np.asarray(values[_RATE]) * per_rate)
         return at_rate - log_number(self.model.rate_prior, count, per_rate)
 
-    def noise(self, free: Values, step: int) -> tuple[dict[str, float], list[str]]:
+    def noise(self, free: Values, step: int, shares: Array | None = None) -> tuple[dict[str, float], list[str]]:
         """The variance of ln L at the worse tenth of these posterior points, and why the fit is too noisy, if it is.
 
         Real events are flagged as the LVK does, if that variance is over 1. It grows with the number of events even
         where the noise is the same at every point and moves nothing. So simulated events are flagged only if the
         variance of ln L about its mean over the posterior is over 1 too. That is the sum over the parameters of the
         squared shifts that the noise causes, in standard deviations.
+
+        In a catalog of several classes, `shares` is each event's chance of being of this one.
         """
         count = self._taken(step)
         if not count:
             return {}, []
-        values, counts = next(self.blocks(free, _NOISE_POINTS)), self._counts[count]
+        shares = np.ones(count) if shares is None else shares[:count]
+        values, counts = next(self.blocks(free, _NOISE_POINTS)), shares @ np.diff(self._counts[: count + 1], axis=0)
         kept = [index for index in self._sampled if index < count]
         events = [self._sampled[index] for index in kept]
         found = {k: each for k, each in enumerate(self.selections) if isinstance(each, WeightedPoints) and counts[k]}
         lattice = self.layers[0].lattice
         table = tabulate(mass_law(self.model), values, lattice.mass_step / 2, node_redshifts(lattice.drift_steps))
         squares, changes = variances([*events, *found.values()], Redshifts(self.model, values), table)
-        stands_for, of_injections = np.diff([*kept, count]), counts[list(found)] ** 2
+        stands_for, of_injections = np.diff([*kept, count]) * shares[kept] ** 2, counts[list(found)] ** 2
         factors = np.concatenate([stands_for, of_injections])
         even = stands_for @ [1 / len(event.shares) for event in events]
         variance, shifts = float(np.quantile(factors @ squares, 0.9) - even), float(np.mean(factors @ changes))
@@ -228,7 +231,7 @@ class LatticeLikelihood:
             n_eff = float(1 / np.quantile(squares[len(events) :].max(axis=0), 0.9))
             of_selection = float(np.quantile(of_injections @ squares[len(events) :], 0.9))
             summary |= {"selection_n_eff": n_eff, "selection_variance": of_selection}
-            flags += selection_flags(count, n_eff, of_selection)
+            flags += selection_flags(round(counts.sum()), n_eff, of_selection)
         if not flags and not variance < 1 and not (self.simulated and shifts < 1):
             flags.append(f"the samples{' and injections' * bool(found)} give ln L a variance of {variance:.2g}")
         return summary, flags

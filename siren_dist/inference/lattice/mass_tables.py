@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from siren_dist.constants import Array
-from siren_dist.inference.lattice.filters import paired_factors, sharpen
+from siren_dist.inference.lattice.filters import REACH, paired_factors, sharpen
 from siren_dist.models.black_hole_masses import BlackHoleMassLaw, PairedMasses
 from siren_dist.models.drift import DRIFT, drifted
 from siren_dist.models.parameters import Values
 
-_BELOW, _ABOVE = 18, 8  # entries beyond the law's bounds, for what the filters spread there
+_BELOW, _ABOVE = REACH, 8  # entries beyond the law's bounds, for what the filters spread there
 _EITHER_SIDE = 1 + np.array([-2e-6, 2e-6], np.float32)
 _TODAY = np.zeros(1)
 
