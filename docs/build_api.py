@@ -21,6 +21,7 @@ LIBRARY = [
     "Likelihood __call__ to_bilby",
     "fit",
 ]
+RESULTS = (("Returns", "Returns "), ("Yields", "Yields "))
 PUBLIC = {
     "The library": LIBRARY,
     "Running and reading": [name for name in siren_dist.__all__ if name not in {x.split()[0] for x in LIBRARY}],
@@ -54,7 +55,8 @@ PUBLIC = {
 INTRODUCTION = """# API reference
 
 These names are public, and keep working in later releases. `python docs/build_api.py` makes this page from their
-docstrings. [Extending](extending.md) has examples of the classes.
+docstrings. For the figures it shows only the first paragraph: `help(NAME)` gives the whole of any docstring. Bad input
+raises `InputError`. [Your own models](extending.md) has examples of the classes.
 """
 
 
@@ -87,24 +89,33 @@ def arguments(thing: Any) -> list[inspect.Parameter]:
     return [each for each in inspect.signature(thing).parameters.values() if each.name != "self"]
 
 
-def entry(name: str, thing: Any) -> str:
+def signature(name: str, thing: Any) -> str:
     plain = [each.replace(annotation=inspect.Parameter.empty) for each in arguments(thing)]
-    call = re.sub(r"<module '(\w+)'.*?>", r"\1", str(inspect.Signature(plain)))
-    lines = [f"{'###' if name.startswith('siren_dist') else '####'} `{name}{call}`", ""]
-    for heading, text in sections(thing).items():
-        if not heading:
-            lines += [text, ""]
-        for item, kind, description in items(text) if heading else []:
-            lead = f"`{item}`" if heading in ("Parameters", "Attributes") else f"**{heading}** `{item}`"
-            lines.append(f"- {lead}{f' ({kind})' if kind else ''}: {description}")
-    return "\n".join(lines).rstrip().replace("``", "`") + "\n"
+    return name + re.sub(r"<module '(\w+)'.*?>", r"\1", str(inspect.Signature(plain)))
+
+
+def full_entry(name: str, thing: Any) -> str:
+    """The description, with each argument, attribute and result that has one."""
+    parts = sections(thing)
+    lines = [f"{'###' if name.startswith('siren_dist') else '####'} `{signature(name, thing)}`", "", parts[""], ""]
+    for heading, lead in (("Parameters", ""), ("Attributes", "Attribute "), *RESULTS):
+        described = [(item, text) for item, _, text in items(parts.get(heading, "")) if text]
+        lines += [f"- {lead}`{item}`: {text}" for item, text in described]
+    return "\n".join(lines).rstrip() + "\n"
+
+
+def short_entry(name: str, thing: Any) -> str:
+    summary = " ".join(sections(thing)[""].partition("\n\n")[0].split())
+    return f"- `{signature(name, thing)}`: {summary}"
 
 
 def page() -> str:
     parts = [INTRODUCTION]
     for section in PUBLIC:
-        parts += [f"## {section}\n", *(entry(name, thing) for where, name, thing in entries() if where == section)]
-    return "\n".join(parts)
+        entry = short_entry if section == "Figures" else full_entry
+        text = "\n".join(entry(name, thing) for where, name, thing in entries() if where == section)
+        parts.append(f"## {section}\n\n{text.rstrip()}\n")
+    return "\n".join(parts).replace("``", "`")
 
 
 if __name__ == "__main__":

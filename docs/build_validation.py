@@ -15,8 +15,10 @@ are kept in `results/validation`, and resume.
 
 Each command prints its tables and criteria, and exits with 1 if one is missed. At its default size it also writes them
 to a record in `validation/tables/`, from which `python docs/build_validation.py` makes this page. **The links lead to
-the figures.** The version is that of the package that was measured: the code may have changed since.
+the figures.** The version is that of the package that was measured: the code may have changed since. A record with no
+criterion has figures alone.
 """
+MOST_LISTED = 6  # criteria of one command
 SECTIONS = {"validation": "Validations", "benchmarks": "Benchmarks"}
 
 
@@ -24,20 +26,27 @@ SECTIONS = {"validation": "Validations", "benchmarks": "Benchmarks"}
 class Record:
     path: Path
     version: str
-    passed: int
+    passed: list[str]
     missed: list[str]
 
     @property
+    def case(self) -> str:
+        return self.path.stem.partition("-")[2]
+
+    @property
     def link(self) -> str:
-        case = self.path.stem.partition("-")[2]
-        return f"[{case or 'record'}](../{self.path.relative_to(ROOT).as_posix()})"
+        return f"[{self.case or 'table'}](../{self.path.relative_to(ROOT).as_posix()})"
+
+    def criterion(self, check: str) -> str:
+        """A check without its case and its figure in brackets, so that those of several cases read alike."""
+        return re.sub(r" \([^()]*\)$", "", check.removeprefix(f"{self.case}: "))
 
 
 def read_record(path: Path) -> Record:
     text = path.read_text(encoding="utf-8")
     (version,) = re.findall(r"^Version (\d[\w.]*\w)", text, re.MULTILINE)
     passed, missed = (re.findall(rf"^- {word}: (.*)", text, re.MULTILINE) for word in ("pass", "FAIL"))
-    return Record(path, version, len(passed), missed)
+    return Record(path, version, passed, missed)
 
 
 def commands(package: str) -> dict[str, tuple[str, list[Record]]]:
@@ -53,14 +62,17 @@ def commands(package: str) -> dict[str, tuple[str, list[Record]]]:
 
 
 def results(records: list[Record]) -> str:
-    """The links to the records, grouped by version, and how many of their criteria hold."""
+    """The links to the records, grouped by version, and the criteria that they met and missed."""
     if not records:
         return "No record yet."
     versions = sorted({record.version for record in records}, reverse=True)
     groups = [f"{version}: {', '.join(r.link for r in records if r.version == version)}" for version in versions]
-    passed, missed = sum(record.passed for record in records), [text for record in records for text in record.missed]
-    outcome = f"Criteria met: {passed}/{passed + len(missed)}." if passed or missed else "Figures only."
-    return " ".join([f"{'; '.join(groups)}.", outcome, *(f"**Missed:** {text}." for text in missed)])
+    lines = [f"Version {'; '.join(groups)}."]
+    passed = list(dict.fromkeys(record.criterion(text) for record in records for text in record.passed))
+    if passed:
+        lines.append(f"Met: {'; '.join(passed) if len(passed) <= MOST_LISTED else f'{len(passed)} criteria'}.")
+    lines += [f"**Missed** in {record.link}: {text}." for record in records for text in record.missed]
+    return "\n  ".join(lines)
 
 
 def page() -> str:

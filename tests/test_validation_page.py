@@ -40,7 +40,12 @@ def run_validation(tmp_path, monkeypatch):
 def test_each_case_records_its_own_table_and_outcome(run_validation, tmp_path):
     assert run_validation("--folder", "elsewhere", "cluster.workers=1") == 1
     bad, good = map(build_validation.read_record, sorted(tmp_path.iterdir()))
-    assert (bad.passed, bad.missed, good.passed, good.missed) == (0, ["the shift is small"], 1, [])
+    assert (bad.passed, bad.missed, good.passed, good.missed) == (
+        [],
+        ["the shift is small"],
+        ["the shift is small"],
+        [],
+    )
     assert good.version == siren_dist.__version__
     text = good.path.read_text()
     assert "python -m validation.toy --case good" in text and "| good | 0.25 |" in text and "| bad |" not in text

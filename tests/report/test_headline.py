@@ -1,4 +1,4 @@
-"""The scripts behind the headline's bias, and the manual's copy of their table."""
+"""The scripts behind the headline's bias."""
 
 import runpy
 
@@ -22,5 +22,10 @@ def test_two_sweeps_give_a_table_like_the_committed_one(monkeypatch, tmp_path):
     assert shifts.tolist() == pytest.approx([10, 5], abs=0.2)
 
 
-def test_the_manual_shows_the_committed_table():
-    assert FIGURES["bias_table"](COMMITTED) in (ROOT / "docs/headline.md").read_text()
+def test_the_printed_table_has_each_line_of_the_figure():
+    first = COMMITTED.iloc[0]
+    lines = FIGURES["bias_table"](COMMITTED).splitlines()[2:]
+    assert len(lines) == len(COMMITTED) / COMMITTED["n_events"].nunique()
+    assert lines[0].startswith(
+        f"| bursts | {first['network']} | {first['em_model']} | {first['shift_percent']:+.2f} ± "
+    )
