@@ -5,6 +5,7 @@ import numpy as np
 from siren_dist.choices.blame import blamed_on
 from siren_dist.constants import InputError
 from siren_dist.inference.model import Hypermodel
+from siren_dist.models.drift import DRIFT, drifted_ranges
 from siren_dist.models.parameters import Values
 
 _NORM_CELLS, _NORM_TOLERANCE = 1000, 0.005  # a step in the density costs the sum about one cell
@@ -20,18 +21,27 @@ def check_star_masses(model: Hypermodel) -> None:
         raise InputError(
             f"{type(law).__name__} can have a peak or an edge as narrow as {model.mass_extent.finest:.2%} of the mass, "
             f"and this fit's grids resolve {_FINEST:.1%}: widen it, in the priors of {', '.join(law.parameters)}."
+            + _with_drifts(model)
         )
+
+
+def _with_drifts(model: Hypermodel) -> str:
+    names = ", ".join(name + DRIFT for name in model.drifts)
+    return names and f" That counts what {names} can add at any redshift: a narrower prior on the drift may cure it."
 
 
 def _check_norm(model: Hypermodel, middle: Values) -> None:
     law = model.population.masses
-    corners = law.corners(model.ranges)
+    corners = law.corners(drifted_ranges(law, model.ranges))
     for p in ({name: middle[name] for name in law.parameters}, *corners[:: len(corners) // _MOST_CORNERS + 1]):
         with blamed_on(law):
             where = ", ".join(f"{name} = {value:g}" for name, value in p.items())
             lightest, heaviest = law.bounds_msun(p)
             if not max(lightest, 0) < heaviest < np.inf:
-                raise InputError(f"has bounds of {lightest:g} and {heaviest:g} Msun at {where}: narrow its priors.")
+                raise InputError(
+                    f"has bounds of {lightest:g} and {heaviest:g} Msun at {where}: narrow its priors."
+                    + _with_drifts(model)
+                )
             if star := law.of_one_star:
                 masses = np.linspace(max(lightest, 1e-3), heaviest, 4 * _NORM_CELLS)
                 total = (np.exp(star.log_star_density(masses, p)).sum() * (masses[1] - masses[0])) ** 2
@@ -41,5 +51,5 @@ def _check_norm(model: Hypermodel, middle: Values) -> None:
                 raise InputError(
                     f"integrates to {total:.3f} between its bounds at {where}. Its density must integrate to 1 over "
                     "mass_1 >= mass_2, which for independent masses is 2 p(mass_1) p(mass_2), and bounds_msun must "
-                    "hold all of it."
+                    "hold all of it." + _with_drifts(model)
                 )

@@ -9,16 +9,18 @@ The chirp mass is given as the `equal_mass`: that of each of two equal stars. Ma
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from siren_dist.constants import Array
+from siren_dist.inference.gaussian_masses import Gaussians, gaussians_of
 from siren_dist.inference.universe_tables import for_each_point
 from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.detection import EMModel
 from siren_dist.models.detection_table import equal_mass
+from siren_dist.models.drift import DRIFT, drifted, lever
 from siren_dist.models.masses import MassLaw
 from siren_dist.models.parameters import Values
 from siren_dist.numerics.accelerate import kernel, lean_kernel
@@ -31,7 +33,17 @@ _KNEE, _LARGEST_ASYMMETRY = 0.12, 0.9  # the nodes are even in arsinh(delta / _K
 _ROWS_PER_FEATURE, _MOST_ROWS = 7, 640
 _LIGHTEST = 0.15  # of the law's centre
 _QUADRATURE_NODES = 4
+# Of the `MassNodes` of a law that drifts. A Gaussian's cost nothing, and a factor in mass changes the weights fast.
+_LAYERS, _LAYERS_OF_GAUSSIANS, _LAYERS_WITH_A_FACTOR = 9, 33, 33
 _POINTS_AT_A_TIME = 8  # of a law that is evaluated on the whole table, whose arrays then stay in the processor's cache
+
+
+class Rows(NamedTuple):
+    """Those of each point's table."""
+
+    log_low: Array  # ln(equal mass) of row 0
+    step: Array  # in ln(equal mass)
+    number: np.ndarray
 
 
 class ChirpLaw(NamedTuple):
@@ -75,16 +87,8 @@ class MassNodes(NamedTuple):
 
 def layer_redshifts(z_top: float, layers: int) -> Array:
     """Redshifts from 0 to `z_top` that are even in z / (1+z)."""
-    even = np.linspace(0.0, z_top / (1 + z_top), layers)
+    even = np.linspace(0.0, lever(z_top), layers)
     return even / (1 - even)
-
-
-class Gaussians(NamedTuple):
-    """The law of each point, for the closed forms that independent Gaussians have."""
-
-    mean: Array
-    std: Array
-    log_std: Array
 
 
 class AsymmetryNodes(NamedTuple):
@@ -221,8 +225,8 @@ def _recurrence(law: ChirpLaw, area: Array, count: int) -> tuple[Array, Array]:
 class MassTables:
     """The forms of a mass law at `n` points. Each is made when it is first asked for.
 
-    This is the only place where the marginal engine and the selection terms evaluate a mass law. With a `channel`, the
-    law is multiplied by that channel's factor in mass.
+    With a `channel`, the law is multiplied by that channel's factor in mass. If the law `drifts`, then `gaussians` and
+    the nodes hold that too, while `chirp_law` and `table` are those of z = 0: see `drift_layers` and `mass_terms`.
     """
 
     law: MassLaw
@@ -230,11 +234,43 @@ class MassTables:
     n: int
     refinement: int = 1
     channel: EMModel | None = None
+    z_top: float = Z_LIMIT  # out to which the nodes follow a drift
+    given_rows: Rows | None = None
+
+    @functools.cached_property
+    def drifts(self) -> bool:
+        """A drift that is an array counts even if it is zero, so that no point's result depends on its batch."""
+        given = (self.values.get(name + DRIFT, 0.0) for name in self.law.parameters)
+        return any(np.ndim(each) > 0 or each != 0 for each in given)
+
+    def at(self, points: np.ndarray, z: Array) -> "MassTables":
+        """The law of these points at these redshifts, as that many points with no drift. The two broadcast."""
+        points, z = (each.ravel() for each in np.broadcast_arrays(points, z))
+        own = {name: each[points] if np.size(each) > 1 else each for name, each in self.values.items()}
+        values = {name: each for name, each in drifted(self.law, own, z).items() if name not in self._drift_names}
+        return replace(self, values=values, n=len(z))
+
+    @functools.cached_property
+    def _drift_names(self) -> set[str]:
+        return {name + DRIFT for name in self.law.parameters}
+
+    @functools.cached_property
+    def single_values(self) -> dict[str, Array]:
+        """What the law and the channel read, each as (point, 1) in single precision, in which NumPy is quickest."""
+        names = self.values.keys() & (self.values if self.channel else {*self.law.parameters, *self._drift_names})
+        return {name: for_each_point(self.values[name], self.n, dtype=np.float32)[:, None] for name in names}
 
     @functools.cached_property
     def gaussians(self) -> Gaussians:
-        mean, std = (for_each_point(each, self.n) for each in self.law.scale_msun(self.values))
-        return Gaussians(mean, std, np.log(std))
+        return gaussians_of(self.law, self.values, self.n, self.drifts)
+
+    @functools.cached_property
+    def gaussian_nodes(self) -> MassNodes:
+        """The one node of a law that `is_gaussian`."""
+        layers, p = (_LAYERS_OF_GAUSSIANS if self.drifts else 1), self.values
+        p = drifted(self.law, p, layer_redshifts(self.z_top, layers)[:, None, None]) if self.drifts else p
+        mean, std, weight = (for_each_point(each, layers, 1, self.n) for each in (*self.law.scale_msun(p), 1.0))
+        return MassNodes(mean, std, weight, self.z_top)
 
     @functools.cached_property
     def table(self) -> ChirpTable:
@@ -243,28 +279,35 @@ class MassTables:
     @functools.cached_property
     def nodes(self) -> MassNodes:
         """Gaussian quadrature in ln(equal mass), whatever its law is (Golub and Welsch)."""
+        if self.drifts:
+            redshifts = layer_redshifts(self.z_top, _LAYERS_WITH_A_FACTOR if self.channel else _LAYERS)
+            layers = [self.at(np.arange(self.n), z).nodes[:3] for z in redshifts]
+            mean, std, weight = map(np.concatenate, zip(*layers, strict=True))
+            return MassNodes(mean, std, weight, self.z_top)
         area = asymmetry_nodes(self.refinement * ASYMMETRIES).area.astype(np.float32)
         totals, jacobi = _recurrence(self.chirp_law, area, _QUADRATURE_NODES * self.refinement)
         log_masses, vectors = np.linalg.eigh(jacobi)
         mean = np.exp(log_masses.T.copy())[None]
         return MassNodes(mean, np.zeros_like(mean), np.ascontiguousarray(totals * vectors[:, 0].T ** 2)[None])
 
-    def _rows(self) -> tuple[Array, Array, np.ndarray]:
+    @functools.cached_property
+    def rows(self) -> Rows:
         """They move smoothly with the point, and do not depend on `channel`."""
+        if self.given_rows:
+            return self.given_rows
         law, p = self.law, self.values
         (lightest, heaviest), centre, resolution = law.bounds_msun(p), law.scale_msun(p)[0], law.resolution_msun(p)
         log_low = for_each_point(np.log(np.maximum(lightest - 3 * resolution, _LIGHTEST * centre)), self.n)
         span = np.log(heaviest + 3 * resolution) - log_low
         finest = np.minimum(resolution, p.get("mass_limit_width", np.inf))
         step = np.maximum(finest / centre / _ROWS_PER_FEATURE, span / _MOST_ROWS) / self.refinement
-        return log_low, step, np.ceil(span / step).astype(np.int64) + 1
+        return Rows(log_low, step, np.ceil(span / step).astype(np.int64) + 1)
 
     @functools.cached_property
     @np.errstate(over="ignore", divide="ignore")  # a far tail may leave the range of single precision, which is quicker
     def chirp_law(self) -> ChirpLaw:
-        (log_low, step, rows), nodes = self._rows(), asymmetry_nodes(self.refinement * ASYMMETRIES)
+        (log_low, step, rows), nodes, p = self.rows, asymmetry_nodes(self.refinement * ASYMMETRIES), self.single_values
         masses = np.exp((log_low[:, None] + step[:, None] * np.arange(rows.max())).astype(np.float32))
-        p = {name: for_each_point(value, self.n, dtype=np.float32)[:, None] for name, value in self.values.items()}
         pairs, log_curves, ratios = np.empty((0, 0, 0), np.float32), [], []
         if star := self.law.of_one_star:
             log_curves, ratios = [star.log_star_density(masses, p)] * 2, [nodes.heavier, nodes.lighter]

@@ -53,7 +53,7 @@ class Points:
         """`free` holds the values of the free parameters, and may replace fixed ones."""
         values = model.fixed | dict(free)
         n = max(getattr(value, "size", 1) for value in values.values())
-        masses = MassTables(model.population.masses, values, n, model.refinement)
+        masses = MassTables(model.population.masses, values, n, model.refinement, z_top=model.z_top)
         launched = replace(masses, channel=model.em) if model.em.depends_on_mass else masses
         return cls(model, values, *tabulate_universe(model, values, n), masses, launched)._with_channels()
 

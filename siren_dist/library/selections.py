@@ -13,6 +13,7 @@ from siren_dist.constants import Array
 from siren_dist.inference.model import Hypermodel
 from siren_dist.library.display import showing_progress
 from siren_dist.library.jobs import Job, random_stream
+from siren_dist.models.drift import DRIFT
 from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import Ranges
 from siren_dist.models.population import Population
@@ -50,7 +51,8 @@ class Instruments:
 
     def injection_job(self, model: Hypermodel, count: int, seed: int) -> Job:
         """It gives `count` found injections, which cover the priors of the model's population."""
-        ranges = {name: model.ranges[name] for name in model.population.parameters}
+        names = *model.population.parameters, *(name + DRIFT for name in model.drifts)
+        ranges = {name: model.ranges[name] for name in names}
         return Job(_inject, (self, model.population, ranges, model.measurement, count, seed))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from siren_dist.constants import Array
 from siren_dist.models.cones import inverse_cdf
+from siren_dist.models.drift import DRIFT, LONGEST_LEVER, drifted_ranges, drifts, lever
 from siren_dist.models.parameters import Parameter, Ranges, Values, corners, named
 from siren_dist.models.subclasses import overrides, refuse_overrides
 from siren_dist.models.tensors import ArrayLibrary, Operand, Tensor
@@ -153,6 +154,15 @@ class MassLaw(ABC):
     def corners(self, ranges: Ranges) -> list[dict[str, float]]:
         """The corners of the law's own priors."""
         return corners({name: ranges[name] for name in self.parameters})
+
+
+def extent_up_to(law: MassLaw, ranges: Ranges, z: float) -> MassExtent:
+    """The law's extremes over its priors and those of its drifts, at any redshift up to z."""
+    nearer = dict(ranges)
+    for name in drifts(law, ranges):
+        falling, rising = (float(each * lever(z)) / LONGEST_LEVER for each in ranges[name + DRIFT])
+        nearer[name + DRIFT] = falling, rising
+    return law.extent(drifted_ranges(law, nearer))
 
 
 @dataclass(frozen=True)

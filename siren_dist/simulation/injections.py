@@ -13,6 +13,8 @@ from siren_dist.gw.detectors.network import Network
 from siren_dist.gw.waveforms.waveform import Waveform
 from siren_dist.models.cones import angle_of
 from siren_dist.models.cosmology import Z_LIMIT
+from siren_dist.models.drift import lever
+from siren_dist.models.masses import extent_up_to
 from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import Ranges, corners
 from siren_dist.models.population import Population
@@ -22,6 +24,7 @@ _BATCH = 4096
 _WIDE = 0.15  # share of the masses drawn from the wide law
 _ISOTROPIC = 0.35  # share of the angles; the rest fall as 1 / (1 - cos + _CORE), out to _LEAN
 _CORE, _LEAN = 5e-4, 0.2
+_DRIFT_REDSHIFTS = (0.0, 0.3, 1.0, Z_LIMIT)
 
 
 class DrawLaw:
@@ -31,7 +34,7 @@ class DrawLaw:
         self, network: Network, waveform: Waveform, population: Population, ranges: Ranges, measurement: Measurement
     ) -> None:
         ranges = {name: (p.truth, p.truth) for name, p in population.parameters.items()} | dict(ranges)
-        masses, cosmology = population.masses.extent(ranges), population.cosmology
+        masses, cosmology = extent_up_to(population.masses, ranges, Z_LIMIT), population.cosmology
         self.mean, self.std = masses.centre, masses.width
         z = np.geomspace(1e-5, Z_LIMIT, 400)
         distances = [
@@ -45,6 +48,10 @@ class DrawLaw:
         self.edges = np.concatenate([[0.0], np.geomspace(top * 1e-4, top, 400)])
         centres = (self.edges[1:] + self.edges[:-1]) / 2
         self.log_shift = np.array([np.log1p(np.interp(centres, d, z)) for d in (far * lens, near)])
+        # The least and the greatest centre (2, cell) that a drift allows, out to each distance.
+        steps, farthest = np.array(_DRIFT_REDSHIFTS), np.expm1(self.log_shift[1])
+        extremes = np.transpose([extent_up_to(population.masses, ranges, each).centre for each in steps])
+        self.log_mean = np.log([np.interp(lever(farthest), lever(steps), each) for each in extremes])
         # Uniform in volume nearby, and thinning where space runs out or few are found.
         typical = np.exp(self.log_shift.mean(axis=0))
         found = sources.farthest_distance(network, waveform, np.mean(self.mean) * typical)
@@ -64,7 +71,7 @@ class DrawLaw:
     def draw_masses(self, unit: Array, cell: Array) -> tuple[Array, Array, Array]:
         """The mean mass is flat in its logarithm with soft ends; the half-difference has heavy tails."""
         spread = self.std[1] / self.mean[0] / np.sqrt(2)
-        low, high = np.log(self.mean)[:, None] + self.log_shift[:, cell] + [[-0.02], [0.02]]
+        low, high = self.log_mean[:, cell] + self.log_shift[:, cell] + [[-0.02], [0.02]]
         softness = np.array([[max(spread / 4, 0.01)], [1.3 * spread]])
         wide = unit[:, 0] < _WIDE
         position = np.where(wide, unit[:, 0] / _WIDE, (unit[:, 0] - _WIDE) / (1 - _WIDE))
@@ -100,7 +107,7 @@ def draw_injections(
     """`n_found` detected sources, for which P(det) = sum of p_pop / draw_density.
 
     `draw_density` is the number drawn times their density in detector-frame mass_1 >= mass_2, distance and
-    cos(theta_jn). `ranges` gives the lowest and highest value of each hyperparameter.
+    cos(theta_jn). `ranges` gives the lowest and highest value of each hyperparameter, and of each drift.
     """
     law = DrawLaw(network, waveform, population or Population(), ranges, measurement)
     n_nuisance = len(sources.NUISANCE)

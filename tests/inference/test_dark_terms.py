@@ -61,7 +61,8 @@ def dark_toy(z, snr):
     return siren, dark, np.exp(2 * log_distance) @ weights.sum(axis=1) * (log_distance[1] - log_distance[0])
 
 
-def log_dark_by_brute_force(siren, case, pdf, p):
+def log_dark_by_brute_force(siren, case, pair_pdf, p):
+    """`pair_pdf` is of the two source-frame masses and the redshift."""
     edges = np.geomspace(siren.redshift / 6, min(3 * siren.redshift, 10), 701)
     edges *= p["z_max"] / edges[np.abs(edges - p["z_max"]).argmin()] if case.em.redshift_limits else 1.0
     z, angle = np.sqrt(edges[1:] * edges[:-1]), np.pi / 2 * (np.arange(900) + 0.5) / 900
@@ -77,7 +78,7 @@ def log_dark_by_brute_force(siren, case, pdf, p):
     burst = case.exposure * case.burst_probability(*place) if case.burst else 0.0
     burst = burst * (z[:, None] < case.em.redshift_range(p)[1])
     heavy, lighter = (siren.samples[key][:, None] / (1 + z) for key in ("mass_1", "mass_2"))
-    masses = 2 * pdf(heavy) * pdf(lighter) / (1 + z) ** 2
+    masses = pair_pdf(heavy, lighter, z) / (1 + z) ** 2
     launched = expit((p["mass_limit"] - heavy - lighter) / p["mass_limit_width"]) if case.em.mass_limit else 1.0
     terms = masses.mean(axis=0) * likelihood.sum(axis=1)
     terms -= (masses * launched).mean(axis=0) * (likelihood * burst).sum(axis=1)
@@ -99,7 +100,8 @@ def test_a_dark_events_term_equals_brute_force(name):
     group = pack_dark(events, np.array([0]), distance_stride(events, model))
     points = Points.of(model, {key: p[key] for key in model.priors})
     ours = log_dark_terms(group, points, case.seen == "kilonova", (0, 1))[0, 0] + np.log(1e3 * norm)
-    assert ours == pytest.approx(log_dark_by_brute_force(siren, case, pdf, p), abs=0.01)
+    expected = log_dark_by_brute_force(siren, case, lambda heavy, lighter, _: 2 * pdf(heavy) * pdf(lighter), p)
+    assert ours == pytest.approx(expected, abs=0.01)
 
 
 @pytest.mark.parametrize("spec", [[0, 500], ["loguniform", 7.6, 250], ["normal", 100, 5]])

@@ -18,22 +18,25 @@ from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import default_truth
 from siren_dist.models.population import Population
 from tests.inference import brute_force
+from tests.inference.drifting_laws import at_redshift
 
 COUNT = 40_000
 
 
 @pytest.mark.parametrize(
-    ("em", "law", "measurement"),
+    ("em", "law", "measurement", "drift"),
     [
-        (GaussianJet(), GaussianMasses(), Measurement(lensing=0.1, lensing_law="hirata")),
-        (GaussianJet(mass_limit=True), BimodalMasses(), Measurement()),
-        (Polynomial(), GaussianMasses(), Measurement()),
-        (TwoChannels.of(StructuredJet(), Kilonova()), GaussianMasses(), Measurement()),
+        (GaussianJet(), GaussianMasses(), Measurement(lensing=0.1, lensing_law="hirata"), {}),
+        (GaussianJet(mass_limit=True), BimodalMasses(), Measurement(), {}),
+        (Polynomial(), GaussianMasses(), Measurement(), {}),
+        (TwoChannels.of(StructuredJet(), Kilonova()), GaussianMasses(), Measurement(), {}),
+        (GaussianJet(), GaussianMasses(), Measurement(), {"mass_mean_drift": 0.5, "mass_std_drift": -0.1}),
+        (GaussianJet(mass_limit=True), BimodalMasses(), Measurement(lensing=0.05), {"mass_mean_drift": -0.5}),
     ],
 )
-def test_it_is_the_plain_sum(em, law, measurement):
+def test_it_is_the_plain_sum(em, law, measurement, drift):
     rng, follow_up = np.random.default_rng(0), FollowUp(None, 0.3, 0.9, 0.7)
-    p = default_truth() | default_truth(em.parameters) | default_truth(law.parameters) | {"theta_core": 12.0}
+    p = default_truth() | default_truth(em.parameters) | default_truth(law.parameters) | {"theta_core": 12.0} | drift
     distance, angle = np.exp(rng.uniform(4.5, 9, COUNT)), rng.uniform(0, np.pi / 2, COUNT)
     mass_2, mass_1 = np.sort(rng.uniform(1.0, 3.2, (2, COUNT)), axis=0)
     if isinstance(em, AngleModel):  # it is a staircase in the cells, whose steps would scatter a sum this short
@@ -53,7 +56,7 @@ def test_it_is_the_plain_sum(em, law, measurement):
             missed *= 1 - channel.exposure(follow_up, p) * channel.probability(
                 angle, z, own, (mass_1 + mass_2) / (1 + z), p
             )
-        population = per_distance * np.exp(law.log_detector_density(mass_1, mass_2, z, p)) / 2
+        population = per_distance * np.exp(law.log_detector_density(mass_1, mass_2, z, at_redshift(law, p, z))) / 2
         exact += weight / np.sqrt(2 * np.pi) * np.sum(population * (1 - missed) / found["draw_density"])
 
     model = Hypermodel.build(em, None, measurement, p, population=Population(masses=law), follow_up=follow_up)

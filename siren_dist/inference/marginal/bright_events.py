@@ -42,7 +42,7 @@ class BrightEvents:
 
     def _mass_curves(self, terms: MassTerms, masses: MassTables, events: range) -> Iterator[Array]:
         for start in range(events.start, events.stop, _EVENTS_AT_A_TIME):
-            yield from terms.curves(masses.chirp_law, range(start, min(start + _EVENTS_AT_A_TIME, events.stop)))
+            yield from terms.at_points(masses, range(start, min(start + _EVENTS_AT_A_TIME, events.stop)))
 
     def _batches(self, points: Mapping[int, Points], events: range) -> Iterator[tuple[int, Batch]]:
         """Each event's index, and what its kernels take of the points."""

@@ -9,11 +9,12 @@ The integral runs over the nodes in ln d_GW and the cells of angle that all `Dar
 
 So z, the density and found = 1 - F are computed once for each point, and an event costs one row of the `ChirpTable` for
 each of its nodes. If a channel has a factor in mass, the binaries that it lets through and the rest are summed apart.
+If the law drifts, each node reads the two `drift_layers` about its redshift.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from siren_dist.constants import Array
 from siren_dist.inference.channel_product import ONE, Factor, fill_found_alone, multiply_factors, share_below
 from siren_dist.inference.channel_tables import ALL_ANGLES, CELLS, KILONOVA
 from siren_dist.inference.chirp_table import ChirpTable
+from siren_dist.inference.drift_layers import Layers, between_layers, finest_in_redshift, layered_runs
 from siren_dist.inference.marginal.dark_event import DarkEvent
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import Points
@@ -62,10 +64,19 @@ class OnNodes(NamedTuple):
     reach: np.ndarray  # (point, angle cell): the first node from which on that is zero
 
 
+class LayersOnNodes(NamedTuple):
+    """`BetweenLayers` at each (point, node), for a law that drifts."""
+
+    first_row: np.ndarray  # of the nearer layer, among those of all the layers
+    log_scale: Array
+    nearer: Array
+    farther: Array
+
+
 class Workspace(NamedTuple):
     """All but the first are for one event at one point, at each of its nodes."""
 
-    tables: Array  # `ChirpTable.density`, with each point's flattened
+    tables: Array  # `ChirpTable.density`, flattened
     over_angles: Array
     rows: np.ndarray  # of the `ChirpTable`
     on_row: Array  # the weights of that row and of the next
@@ -78,7 +89,7 @@ def distance_stride(events: Sequence[DarkEvent], model: Hypermodel) -> int:
     z = np.geomspace(1e-3, Z_LIMIT, 200)
     nearest = model.middle | {"H0": model.ranges["H0"][1]}
     z_far = float(np.interp(farthest, np.log(model.population.cosmology.gw_distance(z, nearest)), z))
-    step = min(model.mass_extent.finest * (1 + z_far) / z_far, model.sharpest_fading / 2)
+    step = min(finest_in_redshift(model, z_far) * (1 + z_far) / z_far, model.sharpest_fading / 2)
     return int(np.clip(step / model.refinement / events[0].step, 1, _LONGEST_STRIDE))
 
 
@@ -192,32 +203,75 @@ def sum_over_angles(group: DarkGroup, j: int, on_nodes: OnNodes, k: int, sums: A
     return count
 
 
+@kernel
+def _layers_on_nodes(layers: Layers, log1p_z: Array, rows: int) -> LayersOnNodes:
+    """`rows` is the room that each layer has in the `ChirpTable`."""
+    single = np.empty((3, *log1p_z.shape), np.float32)
+    out = LayersOnNodes(np.empty(log1p_z.shape, np.uint32), single[0], single[1], single[2])
+    for k in range(len(log1p_z)):
+        for node in range(log1p_z.shape[1]):
+            layer, log_scale, nearer, farther = between_layers(layers, k, exp(log1p_z[k, node]) - 1)
+            out.first_row[k, node], out.log_scale[k, node] = layer * rows, log_scale
+            out.nearer[k, node], out.farther[k, node] = nearer, farther
+    return out
+
+
 @lean_kernel
-def _event_term(group: DarkGroup, j: int, on_nodes: OnNodes, masses: ChirpTable, k: int, work: Workspace) -> float:
+def _share_between_layers(layers: LayersOnNodes, k: int, first: int, count: int, rows: int, work: Workspace) -> None:
+    """Move the terms of an event's `count` nodes to the nearer layer, and add as many after them for the farther."""
+    first_row, nearer, farther = layers.first_row[k, first:], layers.nearer[k, first:], layers.farther[k, first:]
+    farther_rows = work.rows[count:]
+    for i in range(count):
+        work.rows[i] += first_row[i]
+        farther_rows[i] = work.rows[i] + np.uint32(rows)
+    for on_nearer in (work.on_row, work.on_next_row):
+        on_farther = on_nearer[count:]
+        for i in range(count):
+            on_nearer[i], on_farther[i] = on_nearer[i] * nearer[i], on_nearer[i] * farther[i]
+
+
+@lean_kernel
+def _event_term(
+    group: DarkGroup,
+    j: int,
+    on_nodes: OnNodes,
+    masses: ChirpTable,
+    layers: LayersOnNodes | None,
+    k: int,
+    work: Workspace,
+) -> float:
     """L_j at point k. Each node's term is shared between the two rows of masses about its source-frame chirp mass."""
     first, count = group.first[j], sum_over_angles(group, j, on_nodes, k, work.over_angles)
     log_mass, per_step = np.float32(group.log_mass[j] - masses.log_low[k]), np.float32(1 / masses.step[k])
     log1p_z, density, last_row = on_nodes.log1p_z[k, first:], on_nodes.density[k, first:], masses.rows[k] - 1.001
     for i in range(count):
-        position = min(max((log_mass - log1p_z[i]) * per_step, np.float32(0)), np.float32(last_row))
+        in_table = log_mass - log1p_z[i]
+        if layers is not None:
+            in_table -= layers.log_scale[k, np.uint64(first + i)]
+        position = min(max(in_table * per_step, np.float32(0)), np.float32(last_row))
         term, start = work.over_angles[i] * density[i], np.floor(position)
         above = term * (position - start)
         work.rows[i], work.on_row[i], work.on_next_row[i] = np.int32(start), term - above, above
-    return sum_rows(work.tables[k], work.rows, work.on_row, work.on_next_row, count, group.asymmetry[j])
+    _, rows, columns = masses.density.shape
+    if layers is None:
+        table = work.tables[k * rows * columns :]
+        return sum_rows(table, work.rows, work.on_row, work.on_next_row, count, group.asymmetry[j])
+    _share_between_layers(layers, k, first, count, rows, work)
+    return sum_rows(work.tables, work.rows, work.on_row, work.on_next_row, 2 * count, group.asymmetry[j])
 
 
 @kernel
-def _add_events(
-    group: DarkGroup, first: int, order: np.ndarray, on_nodes: OnNodes, masses: ChirpTable, share: float, out: Array
-) -> None:
-    """Add `share` of L_j to `out` (event, point), for the group's events from `first` on, in this `order`."""
-    single = np.empty((3, group.nodes), np.float32)
-    tables = masses.density.reshape(len(masses.density), -1)
-    work = Workspace(tables, single[0], np.empty(group.nodes, np.uint32), single[1], single[2])
+def _event_terms(
+    group: DarkGroup, first: int, order: np.ndarray, on_nodes: OnNodes, masses: ChirpTable, layers: LayersOnNodes | None
+) -> Array:
+    """L_j (event, point) at one node of lensing, of the group's events from `first` on. They are taken in `order`."""
+    terms, single = np.empty((len(order), len(masses.rows))), np.empty((3, 2 * group.nodes), np.float32)
+    work = Workspace(masses.density.reshape(-1), single[0], np.empty(2 * group.nodes, np.uint32), single[1], single[2])
     for block in range(0, len(order), _EVENTS_AT_A_TIME):
-        for k in range(out.shape[1]):
+        for k in range(terms.shape[1]):
             for j in order[block : block + _EVENTS_AT_A_TIME]:
-                out[j, k] += share * _event_term(group, first + j, on_nodes, masses, k, work)
+                terms[j, k] = _event_term(group, first + j, on_nodes, masses, layers, k, work)
+    return terms
 
 
 def _on_nodes(group: DarkGroup, nodes: DistanceNodes, factors: tuple[Factor, ...] | None) -> OnNodes:
@@ -246,20 +300,35 @@ def on_lensed_nodes(group: DarkGroup, points: Points, searched: bool) -> list[tu
     return [(share, _on_nodes(group, nodes, factors)) for share, nodes in zip(lensing.weights, lensed, strict=True)]
 
 
+def _mass_tables(points: Points, z_top: Array) -> Iterator[tuple[slice, Layers | None, ChirpTable, ChirpTable]]:
+    """Runs of the points, each with the table of the binaries that pass the factor in mass, and that of them all."""
+    if not points.masses.drifts:
+        yield slice(None), None, points.masses.table, points.all_masses.table
+        return
+    for run in layered_runs(points.masses, z_top):
+        launched = run.table()
+        yield run.points, run.layers, launched, run.table(launched=False) if points.depends_on_mass else launched
+
+
 def dark_terms(group: DarkGroup, points: Points, searched: bool, first: int, last: int) -> Array:
     """L_j (event, point) of the group's own events from `first` up to `last`, in the group's order."""
     terms = np.zeros((last - first, len(points)))
     if first == last:
         return terms
     order = np.argsort(group.log_mass[first:last], kind="stable")  # neighbours in chirp mass read the same rows
-    launched = points.masses.table
-    parts = [(launched, points)]
+    of_launched, of_rest = on_lensed_nodes(group, points, searched), []
     if points.depends_on_mass:
-        rest = launched._replace(density=points.all_masses.table.density - launched.density)
-        parts.append((rest, points.seen_by([each for each in points.channels if not each.model.depends_on_mass])))
-    for masses, own in parts:
-        for share, on_nodes in on_lensed_nodes(group, own, searched):
-            _add_events(group, first, order, on_nodes, masses, share, terms)
+        others = points.seen_by([each for each in points.channels if not each.model.depends_on_mass])
+        of_rest = on_lensed_nodes(group, others, searched)
+    # The first node of lensing is the most magnified, and so the farthest.
+    z_top = np.minimum(np.expm1(of_launched[0][1].log1p_z.max(axis=1), dtype=float), Z_LIMIT)
+    for run, layers, launched, whole in _mass_tables(points, z_top):
+        rest = whole._replace(density=whole.density - launched.density) if of_rest else whole
+        for masses, lensed in ((launched, of_launched), (rest, of_rest)):
+            for share, on_nodes in lensed:
+                own = OnNodes(*(each[run] for each in on_nodes))
+                in_layers = layers and _layers_on_nodes(layers, own.log1p_z, masses.density.shape[1])
+                terms[:, run] += share * _event_terms(group, first, order, own, masses, in_layers)
     return terms
 
 

@@ -27,7 +27,8 @@ from siren_dist.constants import Array
 from siren_dist.inference import channel_product
 from siren_dist.inference.channel_product import FLOOR, ONE, ChannelProduct, Factor, along, depth_at
 from siren_dist.inference.channel_tables import ALL_ANGLES, ANGLE_ONLY, CELLS, ONE_CONE, SCATTERED_CONES, ChannelTables
-from siren_dist.inference.chirp_table import Gaussians
+from siren_dist.inference.drift_layers import finest_in_redshift
+from siren_dist.inference.gaussian_masses import Gaussians, gaussian_at
 from siren_dist.inference.marginal.event_table import LOG_WIDTH_STEP, MASS_OFFSETS, N_WIDTHS, EventTable
 from siren_dist.inference.marginal.mass_terms import REDSHIFT_SIGMAS
 from siren_dist.inference.model import Hypermodel
@@ -58,6 +59,7 @@ class Event(NamedTuple):
     std_slope: float  # d ln(redshift_std) / dz, from peculiar velocities
     nodes: Array  # (2, node): the fixed redshifts, and their weights over the Gaussian's shape. There may be none.
     sharpness: float
+    mass_spread: float  # `finest_in_redshift`
     log_nearest: float  # ln(distance / Mpc) of the table's first row
     log_farthest: float
     rows_per_log: float
@@ -106,12 +108,14 @@ def pack_event(table: EventTable, model: Hypermodel, with_cells: bool) -> Event:
     """With a rule in redshift that is fine enough anywhere in the model's priors."""
     z, log_distance = float(table.redshift), table.log_distance
     std, above = (float(model.measurement.redshift_std(z + step, table.redshift_error)) for step in (0.0, 1e-4))
+    mass_spread = float(finest_in_redshift(model, max(z, 0.0) + REDSHIFT_SIGMAS * std))
     return Event(
         redshift=z,
         redshift_std=std,
         std_slope=math.log(above / std) / 1e-4,
-        nodes=_fixed_nodes(z, std, min(table.sharpness, model.sharpest_fading), model.mass_extent.finest),
+        nodes=_fixed_nodes(z, std, min(table.sharpness, model.sharpest_fading), mass_spread),
         sharpness=float(table.sharpness),
+        mass_spread=mass_spread,
         log_nearest=float(log_distance[0]),
         log_farthest=float(log_distance[-1]),
         rows_per_log=float(1 / (log_distance[1] - log_distance[0])),
@@ -147,8 +151,9 @@ def _log_mass_term(event: Event, gaussians: Gaussians, curve: Array | None, k: i
     """ln M. For Gaussians, the event's table holds it against their detector-frame mean and width."""
     if curve is not None:
         return along(curve, k, place_of(event, redshift.z))
-    log_std = gaussians.log_std[k] + redshift.log1p_z
-    offset = (gaussians.mean[k] * (1 + redshift.z) - event.mass_centre) / (gaussians.std[k] * (1 + redshift.z))
+    mean, std, log_source_std = gaussian_at(gaussians, gaussians.drifts, k, redshift.z)
+    log_std = log_source_std + redshift.log1p_z
+    offset = (mean * (1 + redshift.z) - event.mass_centre) / (std * (1 + redshift.z))
     column, start = cell(offset - MASS_OFFSETS[0], len(MASS_OFFSETS) - 1)
     across = clip(offset - MASS_OFFSETS[0] - start, -2.0, 3.0)
     position = clip((log_std - event.log_width_low) / LOG_WIDTH_STEP, 0.0, N_WIDTHS - 1.0)
@@ -354,6 +359,7 @@ def own_nodes(event: Event, batch: Batch, k: int, fewest: int) -> tuple[float, f
         return 0.0, 0.0, 0
     # The integrand's width. ln d grows at most a third faster than ln z. An edge costs the rule its spectral accuracy.
     width = 1 / math.sqrt(event.redshift_std**-2 + (1.3 / (event.sharpness * max(low, high / 3))) ** 2)
+    width = min(width, event.mass_spread * (1 + low))
     if low == z_low > 0 or high == z_high:
         width /= 5
     count = min(max(int((high - low) / (1.1 * width)) + 1, fewest), 4000)

@@ -15,12 +15,14 @@ import numpy as np
 
 from siren_dist.constants import Array
 from siren_dist.inference.channel_product import ChannelProduct, depth_at, product_at, widest_opening
-from siren_dist.inference.chirp_table import ASYMMETRIES, ChirpTable, Gaussians, asymmetry_position, row_of
+from siren_dist.inference.chirp_table import ASYMMETRIES, ChirpTable, asymmetry_position, row_of
+from siren_dist.inference.drift_layers import Layers, between_layers
+from siren_dist.inference.gaussian_masses import Gaussians, gaussian_at
 from siren_dist.inference.universe_tables import DistanceNodes, Redshift, from_log
 from siren_dist.models.detection_table import equal_mass
 from siren_dist.models.masses import gaussian_exponent
 from siren_dist.numerics.accelerate import kernel, lean_kernel
-from siren_dist.numerics.vector_math import LANES, cell, exp, lanes
+from siren_dist.numerics.vector_math import LANES, between, cell, exp, lanes
 
 DISTANCE_STEP = 0.04  # of the nodes, in ln(distance)
 
@@ -71,24 +73,43 @@ class Population(NamedTuple):
     channels: ChannelProduct
     gaussians: Gaussians
     masses: ChirpTable | None  # None for the Gaussians' closed form. Kernels are compiled apart for None.
+    layers: Layers | None  # of `masses`, if they drift
+    first: int  # the points to sum at, which are those that `masses` and `layers` hold
+    last: int
+
+
+@lean_kernel
+def _in_table(found: Injections, i: int, table: ChirpTable, k: int, layer: int, log_shift: float) -> float:
+    """One of point k's tables at injection i's masses, with `log_shift` taken off their logarithms."""
+    (row, down), columns = row_of(table, k, found.log_equal_mass[i] - log_shift), table.density.shape[2]
+    position = max(found.asymmetry[i] * columns - 0.5, 0.0)
+    b, start = cell(position, columns - 1)
+    lighter = between(table.density, (layer, row, b), position - start)
+    return lighter + down * (between(table.density, (layer, row + 1, b), position - start) - lighter)
+
+
+@lean_kernel
+def _tabulated_density(
+    found: Injections, i: int, table: ChirpTable, layers: Layers | None, k: int, at: Redshift
+) -> float:
+    if layers is None:
+        return _in_table(found, i, table, k, k, at.log1p_z)
+    layer, log_scale, nearer, farther = between_layers(layers, k, at.z)
+    density = nearer * _in_table(found, i, table, k, layer, at.log1p_z + log_scale)
+    return density + farther * _in_table(found, i, table, k, layer + 1, at.log1p_z + log_scale)
 
 
 @lean_kernel
 def _mass_density(
-    found: Injections, i: int, gaussians: Gaussians, table: ChirpTable | None, k: int, at: Redshift
+    found: Injections, i: int, population: Population, table: ChirpTable | None, k: int, at: Redshift
 ) -> float:
-    """p(m / (1+z)) / (1+z)^2 of injection i."""
+    """p(m / (1+z)) / (1+z)^2 of injection i. `table` is the population's `masses`."""
     if table is None:
-        mean, std = gaussians.mean[k] * (1 + at.z), gaussians.std[k] * (1 + at.z)
+        source_mean, source_std, _ = gaussian_at(population.gaussians, population.gaussians.drifts, k, at.z)
+        mean, std = source_mean * (1 + at.z), source_std * (1 + at.z)
         exponent = _gaussian_exponent(found.mass_1[i], found.mass_2[i], mean, std)
         return exp(exponent) / (math.pi * std * std) if exponent > -30 else 0.0
-    (row, down), columns = row_of(table, k, found.log_equal_mass[i] - at.log1p_z), table.density.shape[2]
-    position = max(found.asymmetry[i] * columns - 0.5, 0.0)
-    b, start = cell(position, columns - 1)
-    lighter = table.density[k, row, b] + (position - start) * (table.density[k, row, b + 1] - table.density[k, row, b])
-    heavier = table.density[k, row + 1, b]
-    heavier += (position - start) * (table.density[k, row + 1, b + 1] - heavier)
-    return (lighter + down * (heavier - lighter)) / (1 + at.z) ** 2
+    return _tabulated_density(found, i, table, population.layers, k - population.first, at) / (1 + at.z) ** 2
 
 
 @kernel
@@ -113,7 +134,7 @@ def _add_weights(found: Injections, population: Population, m: int, k: int, weig
                 at = Redshift(z[j], log1p_z[0] + t * (log1p_z[1] - log1p_z[0]), log_z[0] + t * (log_z[1] - log_z[0]))
                 seen = product_at(channels, channels.factors, k, at, 0.0, found.opening[first + j])
                 if seen > 0:
-                    masses = _mass_density(found, first + j, population.gaussians, population.masses, k, at)
+                    masses = _mass_density(found, first + j, population, population.masses, k, at)
                     weights[first + j] += (
                         population.lensing_weights[m] * found.weight[first + j] * density[j] * masses * seen
                     )
@@ -122,11 +143,11 @@ def _add_weights(found: Injections, population: Population, m: int, k: int, weig
 @kernel
 def sum_injections(found: Injections, population: Population) -> Array:
     """The sums (2, point) of w and of w^2."""
-    sums, weights = np.zeros((2, len(population.channels.z_low))), np.empty(len(found.weight))
+    sums, weights = np.zeros((2, population.last - population.first)), np.empty(len(found.weight))
     for k in range(sums.shape[1]):
         weights[:] = 0.0
         for m in range(len(population.nodes)):
-            _add_weights(found, population, m, k, weights)
+            _add_weights(found, population, m, population.first + k, weights)
         total = squares = 0.0
         for i in range(len(weights)):
             total, squares = total + weights[i], squares + weights[i] ** 2

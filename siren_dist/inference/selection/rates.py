@@ -6,12 +6,13 @@ import numpy as np
 from scipy.integrate import trapezoid
 
 from siren_dist.constants import Array
-from siren_dist.inference.chirp_table import MassTables
+from siren_dist.inference.chirp_table import MassTables, layer_redshifts
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import Points
 from siren_dist.inference.selection.terms import Selection
 from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.detection import EMModel, Neglect
+from siren_dist.models.drift import lever
 from siren_dist.models.parameters import Values
 
 
@@ -43,11 +44,11 @@ def _in_the_universe(model: Hypermodel, em: EMModel, p: Values) -> float:
     z = np.geomspace(max(low, 1e-4), min(high, Z_LIMIT), 1000)
     distance = population.cosmology.luminosity_distance(z, p)
     seen = em.visible_share(z, distance, p)
-    launched = 1.0
     if em.depends_on_mass:
         masses = MassTables(population.masses, p, 1)
-        launched = replace(masses, channel=em).nodes.weight.sum() / masses.nodes.weight.sum()
-    return float(launched * trapezoid(np.exp(population.log_redshift_density(z, distance, p)) * seen, z))
+        launched = replace(masses, channel=em).nodes.weight.sum(axis=(1, 2)) / masses.nodes.weight[0].sum()
+        seen = seen * np.interp(lever(z), lever(layer_redshifts(masses.z_top, len(launched))), launched)
+    return float(trapezoid(np.exp(population.log_redshift_density(z, distance, p)) * seen, z))
 
 
 def yearly_rates(selection: Selection, model: Hypermodel, truth: Values, merger_rate: float) -> dict[str, float]:

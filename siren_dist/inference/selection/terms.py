@@ -15,7 +15,7 @@ import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +24,7 @@ from scipy.interpolate import CubicSpline
 
 from siren_dist.constants import Array
 from siren_dist.inference.channel_tables import CELL_EDGES
-from siren_dist.inference.chirp_table import MassNodes
+from siren_dist.inference.drift_layers import layered_runs
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import Points
 from siren_dist.inference.selection.detection_integral import (
@@ -164,11 +164,8 @@ class TabulatedSelection(Selection):
 
     def integrate(self, points: Points) -> tuple[Array, Array]:
         model, alpha = points.model, np.zeros(len(points))
-        if points.tabulates_masses:  # a binary is detected as far away as its equal masses would be
-            masses = points.masses.nodes
-        else:
-            mean, std = points.masses.gaussians.mean[None, None], points.masses.gaussians.std[None, None]
-            masses = MassNodes(mean, std, np.ones_like(mean))
+        # A binary is detected as far away as its equal masses would be.
+        masses = points.masses.nodes if points.tabulates_masses else points.masses.gaussian_nodes
         sources = Sources(points.universe, tabulate_lensing(model), points.seen_by_all)
         add_alpha(self._grid, sources, masses, _gauss_legendre(model.selection_nodes), alpha)
         return alpha, np.zeros_like(alpha)
@@ -191,8 +188,17 @@ class InjectionSelection(Selection):
     def integrate(self, points: Points) -> tuple[Array, Array]:
         found, lensing = self._found, tabulate_lensing(points.model)
         nodes = distance_nodes(points.universe, lensing, found.log_nearest, DISTANCE_STEP, len(found.starts))
-        masses = points.masses.table if points.tabulates_masses else None
-        total, squares = sum_injections(
-            found, Population(nodes, lensing.weights, points.seen_by_all, points.masses.gaussians, masses)
-        )
+        masses = points.masses
+        whole = Population(nodes, lensing.weights, points.seen_by_all, masses.gaussians, None, None, 0, len(points))
+        if not points.tabulates_masses:
+            runs: Iterable[Population] = [whole]
+        elif not masses.drifts:
+            runs = [whole._replace(masses=masses.table)]
+        else:  # the first node of lensing is the most magnified, and so the farthest
+            z_top = np.minimum(np.expm1(nodes[0].log1p_z.max(axis=1), dtype=float), whole.channels.z_high)
+            runs = (
+                whole._replace(masses=run.table(), layers=run.layers, first=run.points.start, last=run.points.stop)
+                for run in layered_runs(masses, z_top)
+            )
+        total, squares = np.hstack([sum_injections(found, run) for run in runs])
         return total, squares / np.maximum(total**2, 1e-300)
