@@ -15,6 +15,7 @@ from siren_dist.app.experiments import build_experiment
 from siren_dist.models.parameters import default_truth
 from validation.studies import show, verdict
 
+MERGER_RATE = load_config().merger_rate
 FERMI = "counterpart=structured monitor=fermi_gbm"
 RUBIN = "counterpart=kilonova telescope=rubin"
 SETTINGS = (
@@ -45,8 +46,7 @@ def yearly_rates(setting):
 
 
 def checks(rates):
-    truth = default_truth()
-    ours, expected = rates["network=o4a"]["waves"], waves_in_o4a(truth["merger_rate"], truth["mass_mean"])
+    ours, expected = rates["network=o4a"]["waves"], waves_in_o4a(MERGER_RATE, default_truth()["mass_mean"])
     bursts = [each["bursts"] for setting, each in rates.items() if "counterpart" not in setting]
     return {
         f"O4a has {ours:.3f} waves a year, within 15% of the closed form's {expected:.3f}": (
@@ -62,5 +62,5 @@ def checks(rates):
 if __name__ == "__main__":
     rates = {setting: yearly_rates(setting) for setting in SETTINGS}
     rows = [[setting, *(f"{each[step]:.3g}" for step in STEPS)] for setting, each in rates.items()]
-    show(f"A year, at {default_truth()['merger_rate']:g} mergers per Gpc^3 and year", ["", *STEPS], rows)
+    show(f"A year, at {MERGER_RATE:g} mergers per Gpc^3 and year", ["", *STEPS], rows)
     raise SystemExit(verdict(checks(rates)))
