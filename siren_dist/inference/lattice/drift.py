@@ -14,7 +14,7 @@ from siren_dist.numerics.accelerate import kernel, lean_kernel
 from siren_dist.numerics.deposit import cubic_weights
 
 _MOST_STEPS, _FEWER_STEPS = 48, (3, 4, 6, 8, 12, 16, 24)  # each divides the most
-_TOLERANCE = 0.002  # of the mean error of ln n. That of ln L of the worst event in a hundred is about ten times it.
+_TOLERANCE = 0.005  # of the mean error of ln n, which is about the error of ln L of the worst event in 250
 _TILTS = np.array([0.0, 2.5])  # that mean is over all mergers, and over detected ones: their number grows as mass^2.5
 _GENERAL_TRIALS = 8
 

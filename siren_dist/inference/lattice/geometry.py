@@ -20,6 +20,7 @@ from siren_dist.models.drift import drifted
 
 FINEST_FEATURE = 0.005  # of a mass law, over the mass: a lattice for anything finer would not fit in memory
 _USUAL_FEATURE = 0.02
+_FAR_ALLOWANCE = 1.5  # a drift may narrow a feature by this factor at the population's end, before the steps shrink
 _USUAL_EVENTS, _MASS_STEP, _DISTANCE_STEP = 250, 0.035, 0.45  # the steps in ln(mass) and ln(distance), for so many
 _CROWDING = 3.0  # nodes are even in ln(distance) + this x ln(1+z): they crowd where the redshift changes fast
 _TRIALS, _DRIFT_TRIALS = 256, 64
@@ -54,7 +55,8 @@ class Lattice:
         scale = min((_USUAL_EVENTS / max(n_events, 1)) ** 0.1, 1.0)
         law, trials = mass_law(model), trial_points(model)
         inside = {name: values[-_DRIFT_TRIALS:] for name, values in trials.items()}
-        finest = min(np.min(law.relative_resolution(p)) for p in (trials, drifted(law, inside, Z_LIMIT)))
+        today, farthest = (np.min(law.relative_resolution(p)) for p in (trials, drifted(law, inside, Z_LIMIT)))
+        finest = min(today, _FAR_ALLOWANCE * farthest)
         defaults = {name: each.truth for name, each in model.population.parameters.items()}
         values = {name: np.clip([[defaults.get(name, 1.0)]], *ends) for name, ends in model.ranges.items()}
         log_stretch, density = (each[0] for each in Redshifts(model, values).endless(_LOG_DISTANCES))

@@ -32,8 +32,8 @@ from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.drift import LONGEST_LEVER, drifted
 from siren_dist.models.parameters import SCATTERS, Values
 
-# Points at a time, without drift and with it, whose tables stay in the processor's cache
-_BLOCKS, _GENERAL_BLOCKS = (2 * sums.LANES, sums.LANES), (4, 1)
+_BLOCK, _GENERAL_BLOCK = 8 * sums.LANES, 4  # points at a time
+_BLOCK_STEPS = 8  # a law that drifts over more steps than these takes fewer points, to stay in the processor's cache
 _NOISE_EVENTS, _NOISE_POINTS = 400, 16  # the most that the variance of ln L is estimated from
 _RATE = BlackHolePopulation.rate_name
 _LIGHTEST_EVENTS, _LIGHTEST_SHARE, _LIGHTEST_REFINEMENT = 6, 0.01, 3
@@ -134,13 +134,19 @@ class LatticeLikelihood:
         """How many events are in after this step."""
         return step - 1 - self._size(step)
 
+    @property
+    def _block_size(self) -> int:
+        steps = max(layer.lattice.drift_steps for layer in self.layers)
+        if not isinstance(mass_law(self.model), PairedMasses):
+            return 1 if steps else _GENERAL_BLOCK
+        return max(_BLOCK // (1 + steps // _BLOCK_STEPS) // sums.LANES, 1) * sums.LANES
+
     def blocks(self, free: Values, size: int | None = None) -> Iterator[dict[str, Array]]:
         """Every parameter as a column (point, 1), for some of the points at a time."""
         given = self.model.fixed | {name: free[name] for name in self.model.priors if name in free}
         table = np.array(np.broadcast_arrays(*given.values(), *free.values()), float)[: len(given)]
         table = table.reshape(len(given), -1, 1)
-        usual, drifting = _BLOCKS if isinstance(mass_law(self.model), PairedMasses) else _GENERAL_BLOCKS
-        size = size or (drifting if self.model.drifts else usual)
+        size = size or self._block_size
         for start in range(0, table.shape[1], size):
             yield dict(zip(given, table[:, start : start + size], strict=True))
 
