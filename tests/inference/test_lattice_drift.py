@@ -16,6 +16,7 @@ from tests.inference.mock_black_holes import (
     direct_log_sums,
     hypermodel,
     mock_events,
+    observe,
     truth_of,
 )
 from tests.inference.test_lattice import found_injections
@@ -58,6 +59,17 @@ def test_each_event_and_the_selection_term_are_the_direct_sums(case):
     # The five nodes of the lensing's integral leave 0.003, with drift or without.
     assert log_alpha[0, 0] == pytest.approx(direct_log_alpha(FAR, law, p, lensing), abs=0.005 if lensing else 0.001)
     assert np.abs(own[:, 0] - own[:, 1]).max() > 0.1  # the drift matters
+
+
+def test_an_event_on_a_drifting_hard_edge_is_right():
+    law, rng = PowerLawPeak(), np.random.default_rng(0)
+    model, truth = drifting(law, {"bbh_max": -20.0})
+    events, p = [observe(FAR, mass, 100.0, 1.0, 8000, rng) for mass in (120, 135, 150)], truth | {"bbh_max": 55.0}
+    likelihood, direct = LatticeLikelihood(events, [FAR], model, [3]), direct_log_sums(events, law, p)
+    assert (direct_log_sums(events, law, p | {"bbh_max": 80.0}) - direct).max() > 0.5  # the edge cuts through them
+    np.testing.assert_allclose(
+        likelihood.log_sums(next(likelihood.blocks(p)), 0, 3)[1][:, 0], direct, atol=0.02, rtol=0
+    )
 
 
 def test_a_drift_of_zero_is_no_drift():

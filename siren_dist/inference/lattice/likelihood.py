@@ -8,6 +8,7 @@ the merger rate, the number of events is data too, as in `selection.counting`.
 A sampler adds events in steps. A step is one event, and one more step completes each size with its Poisson term.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -114,10 +115,9 @@ class LatticeLikelihood:
         finer = {terms + index: members.pop(terms + index) for index in lightest}
         self.layers = [Layer(members, model, lattice)]
         if finer:
-            refined = lattice.refined(_LIGHTEST_REFINEMENT)
-            if not tilts.any():  # the foot stays where it is, and needs no more redshifts
-                refined = replace(refined, drift_steps=lattice.drift_steps)
-            self.layers.append(Layer(finer, model, refined))
+            # From one of its redshifts to the next, the foot moves by at most one usual step in mass.
+            steps = max(lattice.drift_steps, math.ceil(np.abs(tilts).max() * LONGEST_LEVER / lattice.mass_step))
+            self.layers.append(Layer(finer, model, replace(lattice.refined(_LIGHTEST_REFINEMENT), drift_steps=steps)))
 
     def steps(self, n_events: Sequence[int]) -> list[int]:
         """The step with which each size is complete."""
