@@ -11,7 +11,7 @@ from siren_dist.constants import Array
 from siren_dist.inference.samplers.base import LogLikelihood
 
 WORKERS = "workers"  # its name among an experiment's shared results, if the driver gives one
-_POINTS_A_PIECE, _FEWEST_PIECES = 64, 8
+_POINTS_A_PIECE = 64  # the lattice of black holes sums as many abreast, so fewer would cost as much
 
 Piece = dict[str, np.ndarray]  # the result of one: plain arrays, since they may be kept in a store
 
@@ -44,10 +44,10 @@ def spread_likelihood(workers: Workers, task: str, key: str, log_likelihood: Log
     def spread(values: Mapping[str, Array], cuts: Sequence[int]) -> Array:
         nonlocal calls
         table = np.array([np.atleast_1d(each) for each in values.values()], float)
-        calls, size = calls + table.shape[1], min(_POINTS_A_PIECE, max(table.shape[1] // _FEWEST_PIECES, 16))
+        calls += table.shape[1]
         pieces = [
-            (shared, dict(zip(values, table[:, start : start + size], strict=True)), cuts)
-            for start in range(0, table.shape[1], size)
+            (shared, dict(zip(values, table[:, start : start + _POINTS_A_PIECE], strict=True)), cuts)
+            for start in range(0, table.shape[1], _POINTS_A_PIECE)
         ]
         digest = hashlib.sha256(repr((key, list(values), [int(cut) for cut in cuts])).encode() + table.tobytes())
         said = f"{task}, {cuts[-1] - 1:,} mergers in, {calls:,} points"

@@ -8,7 +8,7 @@ from scipy import signal, stats
 from scipy.special import ndtr
 
 from siren_dist.inference.priors import Uniform
-from siren_dist.inference.samplers import ensemble, hamiltonian
+from siren_dist.inference.samplers import ensemble
 from siren_dist.inference.samplers.evidence import bridge
 from siren_dist.inference.samplers.importance import ImportanceSampler
 from siren_dist.inference.samplers.nested import NautilusSampler
@@ -16,6 +16,7 @@ from siren_dist.inference.samplers.sample import Target, log_prior, sizes_of_mea
 from siren_dist.inference.samplers.surrogate import Surrogate
 
 RADIUS, WIDTH = 0.3, 0.01
+FLAT = np.ones(3, bool)
 
 
 def rings(unit):
@@ -54,12 +55,17 @@ def test_gliding_chains_are_right_although_their_surrogate_is_wrong():
     def log_likelihood(unit, shift=0.0):
         return stats.norm.logpdf(unit, centre + shift * std, std).sum(axis=1)
 
-    target = Target(lambda unit, cuts: as_events(log_likelihood(unit), cuts), ndtr, (0, 0, 1), 1.0)
-    points = rng.standard_normal((20_000, 3))
-    chains = ensemble.Ensemble(target, target.evaluate(points, log_prior(points)), 256, rng)
-    unit = ndtr(chains.points)
-    chains.surrogate = Surrogate(unit, log_likelihood(unit), rng)
-    chains.surrogate.train(ndtr(points), log_likelihood(ndtr(points), shift=0.6), 400)
+    def target(shift):
+        return Target(lambda unit, cuts: as_events(log_likelihood(unit, shift), cuts), ndtr, (0, 0, 1), 1.0, FLAT, [])
+
+    points, right, wrong = rng.standard_normal((20_000, 3)), target(0.0), target(0.6)
+    chains, surrogate = (
+        ensemble.Ensemble(right, right.evaluate(points, log_prior(points)), 256, rng),
+        Surrogate(wrong, rng),
+    )
+    wrong.terms(points)
+    surrogate.train(chains.points, wrong.terms(chains.points), 200)
+    chains.surrogate, surrogate.target = surrogate, right
     chains.advance(24)
     sample, exact = chains.sample(), stats.truncnorm(-centre / std, (1 - centre) / std, centre, std)
     assert sample.size() > 1000
@@ -67,21 +73,28 @@ def test_gliding_chains_are_right_although_their_surrogate_is_wrong():
     np.testing.assert_allclose(sample.values.std(axis=0), exact.std(), rtol=0.07)
 
 
-def test_a_glide_samples_its_surrogate_inside_slanted_walls():
+@pytest.mark.parametrize("power", [1.0, 0.5])
+def test_a_glide_samples_its_surrogate_inside_slanted_walls(power):
+    """Two priors are flat, and the third is normal."""
+
+    def log_likelihood(points):
+        unit = ndtr(points)
+        return -(((unit[:, 0] - unit[:, 1]) / 0.1) ** 2) / 2 + 2 * unit[:, 0] + points[:, 2] * unit[:, 1]
+
+    def parts(points, cuts):
+        return as_events(log_likelihood(points), cuts)
+
     rng = np.random.default_rng(2)
-    unit = rng.random((200_000, 2))
-    log_likelihood = -(((unit[:, 0] - unit[:, 1]) / 0.1) ** 2) / 2 + 2 * unit[:, 0]
-    near = log_likelihood > -1
-    surrogate = Surrogate(unit[near], log_likelihood[near], rng)
-    surrogate.train(unit, log_likelihood, 500)
-    assert np.std((surrogate(unit) - log_likelihood)[near]) < 0.1
-    weights = np.exp(surrogate(unit))
-    moved = np.full((2000, 2), 0.5)
-    for _ in range(3):
-        moved, accepted = hamiltonian.glide(surrogate, moved, 0.3, rng)
-    assert accepted > 0.8 and moved.min() >= 0 and moved.max() <= 1
-    for column in (0, 1):
-        reference = rng.choice(unit[:, column], 20_000, p=weights / weights.sum())
+    points, target = rng.standard_normal((100_000, 3)), Target(parts, np.asarray, (0, 0, 1), 1.0, np.arange(3) < 2, [])
+    terms, surrogate = target.terms(points), Surrogate(target, rng)
+    near = terms[1] > -1
+    surrogate.train(points[near], terms[:, near], 300)
+    assert np.std((surrogate(points) - terms[1])[near]) < 0.1
+    weights, moved = np.exp(power * surrogate(points)), np.zeros((2000, 3))
+    for _ in range(5):
+        moved = surrogate.glide(moved, np.full(2000, power))
+    for column in range(3):
+        reference = rng.choice(points[:, column], 20_000, p=weights / weights.sum())
         assert stats.ks_2samp(moved[:, column], reference).pvalue > 0.001
 
 
@@ -107,7 +120,7 @@ def test_the_bridge_and_its_error_hold_with_a_proposal_that_is_too_narrow():
 
     for _ in range(200):
         at_posterior, at_proposal = log_weight(rng.standard_normal(500)), log_weight(rng.normal(0.5, 0.3, 1000))
-        estimates.append(bridge(at_posterior, 500, at_proposal, np.ones(1000), 1000))
+        estimates.append(bridge(at_posterior, 500, at_proposal, np.ones(1000)))
     values, errors = np.transpose(estimates)
     assert values.mean() == pytest.approx(3.0, abs=4 * values.std() / np.sqrt(200))
     assert errors.mean() == pytest.approx(values.std(), rel=0.2)

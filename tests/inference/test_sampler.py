@@ -131,7 +131,7 @@ def test_the_efficiency_that_is_foreseen_for_a_proposal_is_that_of_its_draws():
     def parts(points, cuts):
         return np.array([np.zeros(len(points)), -2 * ((points - 0.5) ** 2).sum(axis=1)])
 
-    target, points = Target(parts, np.asarray, (0, 0, 1), 1.0), rng.standard_normal((40_000, 3))
+    target, points = Target(parts, np.asarray, (0, 0, 1), 1.0, np.zeros(3, bool)), rng.standard_normal((40_000, 3))
     sample = target.evaluate(points, log_prior(points))
     too_wide = Proposal.fit(0.3 + 0.7 * rng.standard_normal((2000, 3)), np.ones(2000), rng)
     drawn = effective_size(target.evaluate(*too_wide.draw(40_000, rng)).weights()) / 40_000

@@ -5,7 +5,7 @@ Many short chains advance together, so that the likelihood takes them in one bat
 - Crank-Nicolson steps under a fitted `Proposal`, from small ones up to fresh draws. They are quick where it fits.
 - Differential evolution: a multiple of the difference of two earlier points, in the proposal's straightened
   coordinates. It goes on where the proposal ends.
-- If those mix slowly, a long Hamiltonian glide on a `Surrogate` that has learnt from their likelihood calls.
+- After `annealing`, or if those mix slowly, a long Hamiltonian glide on a `Surrogate` that has learnt from the calls.
 
 The true likelihood accepts or rejects each move. Given the proposal and the surrogate the chains are independent, so
 the scatter of their means gives each parameter's effective size, with no estimate of an autocorrelation time.
@@ -16,10 +16,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from siren_dist.constants import Array
-from siren_dist.inference.samplers import evidence, hamiltonian
+from siren_dist.inference.samplers import evidence
 from siren_dist.inference.samplers.components import log_sum
 from siren_dist.inference.samplers.proposal import Proposal, resample
 from siren_dist.inference.samplers.sample import Sample, Target, log_prior
@@ -32,12 +32,13 @@ _FEWEST_CHAINS = 128
 _SAMPLES_PER_CHAIN = 5  # effective ones: a chain must be several autocorrelation times long
 _WARM_UP = 0.25  # the share of each chain that is dropped
 _ROUGH_STEPS = (4, 6)  # of a stage that only leads to the next
-_MOST_STEPS, _MOST_GLIDES = 400, 1000
+_MOST_STEPS, _MOST_GLIDES = 400, 500
 _TRAINING_CALLS = 7000  # of the likelihood, before a surrogate is tried
 _MANY_EVENTS = 1000  # from here on, a glide costs less than the call of the likelihood that ends it
+_GLIDES_PER_WALK = 4
 _HEAVIEST_SCOUTS = 20  # get equal weights
-_MOST_DRIFT = 3.3  # standard errors
-_DRIFTING_WARM_UP = 0.75  # the share that is dropped when the chains drift by more
+_FALSE_DRIFT = 0.016  # the chance that chains which have settled seem to drift
+_DRIFTING_WARM_UP = 0.75  # the share that is dropped when the chains drift
 _QUICKLY_SETTLED = 20  # steps. Chains that drift for longer must then hold still for twice the effective size
 _KEPT_STEPS = 100  # of each chain, evenly thinned
 
@@ -60,20 +61,18 @@ def drift(values: Array) -> float:
 class Ensemble:
     """Chains on one target, started from a weighted sample of it."""
 
-    def __init__(self, target: Target, guide: Sample, chains: int, rng: np.random.Generator) -> None:
-        self.target, self.rng = target, rng
+    def __init__(
+        self, target: Target, guide: Sample, chains: int, rng: np.random.Generator, surrogate: Surrogate | None = None
+    ) -> None:
+        self.target, self.rng, self.surrogate = target, rng, surrogate
         weights = guide.weights(target.power)
         rows = resample(weights, chains, rng)
-        self.points = guide.points[rows]
-        self.terms = np.array([guide.settled[rows], guide.entering[rows]])  # of ln L
+        self.points, self.terms = guide.points[rows], guide.terms[:, rows]
         self.path: list[Array] = []
         self.path_terms: list[Array] = []
         self.chances = np.full(len(_STRIDES), 1 / len(_STRIDES))
-        self.tried: list[tuple[Array, Array]] = []  # every point that was evaluated, with its ln L
-        self.surrogate: Surrogate | None = None
         self.settled_at = 0  # the chains were still drifting before this step
         self.slow_to_settle = False
-        self.leap = 0.2  # the longest step of a glide, in posterior widths
         self._learn(guide.points, weights, float(np.median(guide.sizes(target.power))))
 
     def _learn(self, points: Array, weights: Array, worth: float) -> None:
@@ -82,14 +81,6 @@ class Ensemble:
         self.archive, self.scale = self.proposal.even(earlier)[0], earlier.std(axis=0) + 1e-12
         self.learnt_at = len(self.path)
         self.scouts: list[tuple[Array, Array]] = []  # fresh draws of this proposal, and ln of their importance weights
-
-    def _log_likelihood(self, terms: Array) -> Array:
-        return terms[0] + self.target.power * terms[1]
-
-    def _evaluate(self, points: Array) -> Array:
-        terms = self.target.parts(self.target.to_values(points), self.target.cuts)
-        self.tried.append((points, self._log_likelihood(terms)))
-        return terms
 
     def _settle(self, points: Array, terms: Array, log_ratio: Array) -> np.ndarray:
         """Accept each new point with the probability exp(log_ratio), and say which were."""
@@ -109,7 +100,7 @@ class Ensemble:
         rng, proposal, n = self.rng, self.proposal, len(self.points)
         even, log_jacobian = proposal.even(self.points)
         components = proposal.log_components(even)
-        height = log_prior(self.points) + self._log_likelihood(self.terms) - log_jacobian
+        height = log_prior(self.points) + self.target.tempered(self.terms) - log_jacobian
         gains, tries = np.zeros((2, len(_STRIDES)))
         for _ in range(steps):
             move = rng.choice(len(_STRIDES), n, p=self.chances)
@@ -121,8 +112,8 @@ class Ensemble:
                 proposal.step(even, components, stride, rng),
             )
             (points, log_jacobian), new_components = proposal.uneven(new_even), proposal.log_components(new_even)
-            terms = self._evaluate(points)
-            new_height = log_prior(points) + self._log_likelihood(terms) - log_jacobian
+            terms = self.target.terms(points)
+            new_height = log_prior(points) + self.target.tempered(terms) - log_jacobian
             hastings = np.where(differential, 0.0, log_sum(components) - log_sum(new_components))
             self.scouts.append((points[stride >= 1], (new_height - log_sum(new_components))[stride >= 1]))
             jumps = np.minimum(((points - self.points) / self.scale) ** 2, 4.0).mean(axis=1)
@@ -138,19 +129,12 @@ class Ensemble:
             self.chances = _LEAST_CHANCE + (1 - _LEAST_CHANCE * len(merit)) * merit / merit.sum()
 
     def _glide(self, surrogate: Surrogate, steps: int) -> None:
-        """Each step glides, and corrects by L over the surrogate. Then it walks, to where the surrogate is too low."""
-        accepted = 0.0
+        """Now and then a step also walks, which can reach another mode, or where the surrogate is too low."""
         for _ in range(steps):
-            unit = ndtr(self.points)
-            new_unit, share = hamiltonian.glide(surrogate, unit, self.leap, self.rng)
-            points = ndtri(np.clip(new_unit, 1e-15, 1 - 1e-15))
-            terms = self._evaluate(points)
-            gain = self._log_likelihood(terms) - self._log_likelihood(self.terms)
-            self._settle(points, terms, gain - surrogate(new_unit) + surrogate(unit))
-            self._walk(1, record=False)
+            self.points, self.terms, _ = surrogate.move(self.points, self.terms)
+            if len(self.path) % _GLIDES_PER_WALK == 0:
+                self._walk(1, record=False)
             self._record()
-            accepted += share / steps
-        self.leap *= math.exp(2 * (accepted - 0.7))
 
     def advance(self, steps: int) -> None:
         if self.surrogate:
@@ -158,16 +142,10 @@ class Ensemble:
         else:
             self._walk(steps, record=True)
 
-    def _train(self, surrogate: Surrogate, steps: int) -> None:
-        """On every call so far. The later ones count twice, since they are where the surrogate has led."""
-        points, log_likelihood = zip(*self.tried, *self.tried[len(self.tried) * 2 // 3 :], strict=True)
-        surrogate.train(ndtr(np.vstack(points)), np.concatenate(log_likelihood), steps)
-
     def begin_gliding(self) -> None:
         """Train a surrogate. The steps so far become warm-up."""
-        sample = self.sample()
-        self.surrogate = Surrogate(ndtr(sample.points), sample.settled + self.target.power * sample.entering, self.rng)
-        self._train(self.surrogate, 1200)
+        sample, self.surrogate = self.sample(), Surrogate(self.target, self.rng)
+        self.surrogate.train(sample.points, sample.terms, 600)
         self.path, self.path_terms, self.learnt_at, self.settled_at = [], [], 0, 0
 
     def sample(self, log_evidence: float = 0.0, start: int = 0) -> Sample:
@@ -193,7 +171,7 @@ class Ensemble:
             points, weights = np.vstack([points, scouts]), np.append(weights, capped / capped.sum())
         self._learn(points, weights, float(np.median(sample.sizes(self.target.power))))
         if self.surrogate:
-            self._train(self.surrogate, 800)
+            self.surrogate.train(sample.points, sample.terms, 400)
 
     def run(self, size: float, first_steps: int, most_steps: int) -> bool:
         """Advance until every parameter has this effective size, and say whether it has.
@@ -202,11 +180,12 @@ class Ensemble:
         """
         if not self.path:
             self.advance(first_steps)
+        most_drift = -ndtri(_FALSE_DRIFT / (4 * self.points.shape[1]))  # of two moments of each, either way
         while True:
             steps, sample = len(self.path), self.sample()
-            if drift(sample.values.reshape(-1, *self.points.shape)) > _MOST_DRIFT:
+            if drift(sample.values.reshape(-1, *self.points.shape)) > most_drift:
                 self.settled_at = max(self.settled_at, int(_DRIFTING_WARM_UP * steps))
-                self.slow_to_settle |= steps > _QUICKLY_SETTLED or self.surrogate is not None
+                self.slow_to_settle |= steps > _QUICKLY_SETTLED
                 sample = self.sample()
             now = sample.size(self.target.power) / (1 + self.slow_to_settle)
             if now >= size and steps >= 4 / 3 * self.learnt_at > 0:
@@ -226,20 +205,23 @@ def spread(target: Target, guide: Sample, rng: np.random.Generator) -> Sample:
     return ensemble.sample()
 
 
-def converge(target: Target, guide: Sample, size: float, rng: np.random.Generator) -> Sample:
+def converge(
+    target: Target, guide: Sample, size: float, rng: np.random.Generator, surrogate: Surrogate | None = None
+) -> Sample:
     """A sample with this effective size for every parameter, unless the steps run out, and its evidence."""
+    target = target if surrogate else replace(target, calls=[])
     chains = max(int(size / _SAMPLES_PER_CHAIN), _FEWEST_CHAINS)
-    ensemble, size = Ensemble(target, guide, chains, rng), max(size, 0.9 * _SAMPLES_PER_CHAIN * chains)
-    done = ensemble.run(size, 12, max(_TRAINING_CALLS // chains, 40))
+    ensemble, size = Ensemble(target, guide, chains, rng, surrogate), max(size, 0.9 * _SAMPLES_PER_CHAIN * chains)
+    done = not surrogate and ensemble.run(size, 12, max(_TRAINING_CALLS // chains, 40))
     easy = done and not ensemble.slow_to_settle
-    # A chain that has not moved is worth one sample. Those that are well on their way need no surrogate.
-    if not done and target.cuts[-1] < _MANY_EVENTS and ensemble.sample().size() > 2.1 * chains:
-        done = ensemble.run(size, 12, _MOST_STEPS)
+    if not (done or surrogate):
+        # A chain that has not moved is worth one sample. Those that are well on their way need no surrogate.
+        done = target.cuts[-1] < _MANY_EVENTS and ensemble.sample().size() > 2.1 * chains
+        done = done and ensemble.run(size, 12, _MOST_STEPS)
+        if not done:
+            ensemble.begin_gliding()
     if not done:
-        ensemble.begin_gliding()
         ensemble.run(size, 8, _MOST_GLIDES)
-    surrogate = ensemble.surrogate
-    guess = (lambda points: surrogate(ndtr(points))) if surrogate else None
     unseen = ensemble.sample(start=min(ensemble.learnt_at, len(ensemble.path) - 1))
-    log_evidence, error = evidence.log_evidence(target, unseen, ensemble.proposal, rng, guess)
+    log_evidence, error = evidence.log_evidence(target, unseen, ensemble.proposal, rng, ensemble.surrogate)
     return replace(ensemble.sample(log_evidence), evidence_error=error, easy=easy)

@@ -3,7 +3,7 @@
 Points live where the prior is a unit Gaussian. At each stage the weighted points fit a proposal, and fresh
 points are drawn from it; new events enter at the highest power that leaves enough points to fit. Such points are
 independent, so their effective size and their evidence need no assumption about mixing. A stage at which too few
-of them count is handed to the Markov chains of `ensemble`.
+of them count is handed to the Markov chains of `ensemble`. A fit of many parameters goes to `annealing` instead.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,11 +13,11 @@ import numpy as np
 
 from siren_dist.constants import Array
 from siren_dist.inference.engine import NoSupportError
-from siren_dist.inference.priors import Prior
-from siren_dist.inference.samplers import ensemble
+from siren_dist.inference.priors import Normal, Prior
+from siren_dist.inference.samplers import annealing, ensemble
 from siren_dist.inference.samplers.base import LogLikelihood, Posterior, Sampler
 from siren_dist.inference.samplers.proposal import Proposal, effective_size
-from siren_dist.inference.samplers.sample import Parts, Sample, Target, log_prior
+from siren_dist.inference.samplers.sample import ALMOST_ZERO, Parts, Sample, Target, log_prior
 from siren_dist.numerics.vector_math import normal_cdfs
 
 _GROWTH = 3.0  # the most that N grows by at one stage
@@ -29,7 +29,9 @@ _FEW_EVENTS = 50  # up to which importance sampling is tried again after any cha
 _PRIOR_BUDGET = 60  # draws from the prior for each one that is wanted inside the likelihood's walls
 _CHAIN_SHARE = 0.12  # of the chains' points that must still count at the next power
 _MAX_STEPS = 60
-_ALMOST_ZERO = 1e-12  # a power at which only the walls of the entering events count
+# Annealing needs five times fewer calls, and spends two seconds of its own. It is the quicker way from so many
+# parameters on, or from fewer if the events are many, which makes each call dear.
+_MANY_PARAMETERS, _SEVERAL_PARAMETERS, _MANY_EVENTS = 17, 12, 200
 
 
 def _trimmed(weights: Array) -> Array:
@@ -38,21 +40,32 @@ def _trimmed(weights: Array) -> Array:
 
 
 class SequentialRun:
-    """`parts` takes what `to_values` makes of the points, which is the points themselves by default."""
+    """`parts` takes what `to_values` makes of the points, which is the points themselves by default.
+
+    `flat` is that of `Target`, and false by default.
+    """
 
     def __init__(
-        self, parts: Parts, dimension: int, rng: np.random.Generator, to_values: Callable[[Array], Array] = np.asarray
+        self,
+        parts: Parts,
+        dimension: int,
+        rng: np.random.Generator,
+        to_values: Callable[[Array], Array] = np.asarray,
+        flat: Sequence[bool] | None = None,
     ) -> None:
         self.parts, self.dimension, self.rng, self.to_values = parts, dimension, rng, to_values
+        self.flat = np.zeros(dimension, bool) if flat is None else np.array(flat, bool)
         self.enough = 40 + 6 * dimension + dimension**2 // 2  # effective points to fit a proposal to
 
-    def _from_prior(self, target: Target) -> Sample:
+    def _from_prior(self, target: Target, first: int, wanted: int) -> Sample:
+        """`first` draws, and more until `wanted` of them are inside the likelihood's walls."""
+
         def draw(n: int) -> Sample:
             points = self.rng.standard_normal((n, self.dimension))
             return target.evaluate(points, log_prior(points))
 
-        sample, wanted = draw(6 * self.enough), 2 * self.enough
-        while effective_size(sample.weights(_ALMOST_ZERO)) < wanted and len(sample.points) < _PRIOR_BUDGET * wanted:
+        sample = draw(first)
+        while effective_size(sample.weights(ALMOST_ZERO)) < wanted and len(sample.points) < _PRIOR_BUDGET * wanted:
             sample += draw(len(sample.points))
         return sample
 
@@ -110,39 +123,34 @@ class SequentialRun:
 
     def _next_power(self, sample: Sample, power: float) -> float:
         """The highest power of the entering events at which enough of the points still count."""
+        now = effective_size(sample.weights(max(power, ALMOST_ZERO)))
+        return sample.next_power(power, min(self.enough, 0.6 * now) if sample.worth is None else _CHAIN_SHARE * now)
 
-        def size(power: float) -> float:
-            return effective_size(sample.weights(power))
-
-        now = size(max(power, _ALMOST_ZERO))
-        least = min(self.enough, 0.6 * now) if sample.worth is None else _CHAIN_SHARE * now
-        if size(1.0) >= least:
-            return 1.0
-        low, high = np.log(max(power, 1e-9)), 0.0
-        for _ in range(12):
-            middle = (low + high) / 2
-            low, high = (middle, high) if size(np.exp(middle)) >= least else (low, middle)
-        return float(np.exp(high))
-
-    def _carry_over(self, sample: Sample, done: int, n: int) -> Sample:
-        """Thin to about what a fit needs, keeping the heavier points more often, and bring in the new events."""
+    def _carry_over(self, sample: Sample, target: Target, multiple: float) -> Sample:
+        """Thin to about this multiple of what a fit needs, keeping the heavier points more often, and bring in the new events."""
         weights = sample.weights()
-        chance = np.minimum(weights / weights.sum() * (5 if sample.worth is None else 10) * self.enough, 1.0)
+        chance = np.minimum(weights / weights.sum() * multiple * self.enough, 1.0)
         kept = self.rng.random(len(chance)) < chance
         values, log_ratio = sample.values[kept], sample.log_ratio[kept] - np.log(chance[kept])
-        entering = self.parts(values, (done, n))[0]
+        if target.calls is None:
+            entering = self.parts(values, target.cuts[1:])[0]
+        else:  # a surrogate learns from the settled events too
+            entering = target.terms(sample.points[kept], values)[1]
         terms = log_ratio, sample.log_likelihood[kept], entering
         return Sample(sample.points[kept], values, *terms, sample.worth, easy=sample.easy)
 
     def _advance(self, sample: Sample, done: int, n: int, size: float | None) -> Sample:
         """From a sample of the posterior of `done` events to one of `n`."""
-        target = Target(self.parts, self.to_values, (0, done, n), 0.0)
-        sample = self._carry_over(sample, done, n) if done else self._from_prior(target)
+        target = Target(self.parts, self.to_values, (0, done, n), 0.0, self.flat)
+        if done:
+            sample = self._carry_over(sample, target, 5 if sample.worth is None else 10)
+        else:
+            sample = self._from_prior(target, 6 * self.enough, 2 * self.enough)
         # A new event may move a wall past nearly every point. No power softens that, so start from the prior.
-        if done and effective_size(sample.weights(_ALMOST_ZERO)) < self.enough / 8:
+        if done and effective_size(sample.weights(ALMOST_ZERO)) < self.enough / 8:
             return self._advance(sample, 0, n, size)
         for _ in range(_MAX_STEPS):
-            if effective_size(sample.weights(max(target.power, _ALMOST_ZERO))) < 2:
+            if effective_size(sample.weights(max(target.power, ALMOST_ZERO))) < 2:
                 break
             target = replace(target, power=self._next_power(sample, target.power))
             sample = self._sample(target, sample, size if target.power == 1 else None)
@@ -150,12 +158,27 @@ class SequentialRun:
                 return sample
         raise NoSupportError(f"no hyperparameters that fit the first {done} events also fit those up to {n}")
 
+    def _anneal(self, sample: Sample, done: int, n: int, size: float) -> Sample | None:
+        """The same in one go, by `annealing`, or None if the new events' walls leave too few points to start from."""
+        target, count = Target(self.parts, self.to_values, (0, done, n), 0.0, self.flat, []), annealing.POINTS
+        if done:
+            start = self._carry_over(sample, target, count / self.enough)
+        else:
+            start = self._from_prior(target, count, count // 4)
+        if effective_size(start.weights(ALMOST_ZERO)) < count / 8:
+            return None
+        return annealing.anneal(target, start, size, self.rng)
+
     def run(self, n_events: Sequence[int], size: float) -> Iterator[Sample]:
         """A sample of this effective size in every parameter for each N, in ascending order."""
         points = self.rng.standard_normal((int(size), self.dimension))
         sample, done = Sample(points, self.to_values(points), *np.zeros((3, len(points)))), 0
         for n in n_events:
+            least = _SEVERAL_PARAMETERS if n > _MANY_EVENTS else _MANY_PARAMETERS
             while done < n:
+                if self.dimension >= least and (annealed := self._anneal(sample, done, n, size)):
+                    sample, done = annealed, n
+                    break
                 stages = int(np.ceil(np.log(n / max(done, 1)) / np.log(_GROWTH) - 1e-9))
                 goal = n if stages <= 1 else round(max(done, 1) * (n / max(done, 1)) ** (1 / stages))
                 sample, done = self._advance(sample, done, goal, size if goal == n else None), goal
@@ -164,7 +187,7 @@ class SequentialRun:
 
 @dataclass(frozen=True)
 class ImportanceSampler(Sampler):
-    """The default: importance sampling where that is efficient, and Markov chains where it is not."""
+    """The default: importance sampling where that is efficient, and Markov chains or annealing where it is not."""
 
     def sample(
         self,
@@ -182,7 +205,8 @@ class ImportanceSampler(Sampler):
         def named(values: Array) -> dict[str, Array]:
             return dict(zip(priors, np.ascontiguousarray(values.T), strict=True))
 
-        run = SequentialRun(lambda values, cuts: log_likelihood(named(values), cuts), len(priors), rng, to_values)
+        flat = [not isinstance(prior, Normal) for prior in priors.values()]
+        run = SequentialRun(lambda values, cuts: log_likelihood(named(values), cuts), len(priors), rng, to_values, flat)
         for sample in run.run(n_events, effective_samples):
             weights, sizes = sample.weights(), dict(zip(priors, sample.sizes().tolist(), strict=True))
             evidence = sample.log_evidence, sample.log_evidence_error

@@ -13,6 +13,9 @@ from siren_dist.numerics.accelerate import kernel
 # (points, cuts) -> ln L (run, point) of each run of events between two cuts
 Parts = Callable[[Array, Sequence[int]], Array]
 
+_RUNS = 24  # of the events, whose ln L are kept apart for a surrogate
+ALMOST_ZERO = 1e-12  # a power at which only the walls of the entering events count
+
 
 def log_prior(points: Array) -> Array:
     return -(np.einsum("nd,nd->n", points, points) + points.shape[1] * np.log(2 * np.pi)) / 2
@@ -82,12 +85,27 @@ class Sample:
     def size(self, power: float = 1.0) -> float:
         return float(self.sizes(power).min())
 
+    def next_power(self, power: float, least: float) -> float:
+        """The highest power, from this one up to one, at which the points keep an effective size of `least`."""
+        if effective_size(self.weights(1.0)) >= least:
+            return 1.0
+        low, high = np.log(max(power, 1e-9)), 0.0
+        for _ in range(12):
+            middle = (low + high) / 2
+            low, high = (middle, high) if effective_size(self.weights(np.exp(middle))) >= least else (low, middle)
+        return float(np.exp(high))
+
     def efficiency_of(self, proposal: Proposal) -> float:
         """The effective points for each draw that a proposal q would give: 1 / the posterior's mean of p / q."""
         weights = self.weights()
         points, shares = self.points[weights > 0], weights[weights > 0] / weights.sum()
         log_posterior = log_prior(points) + self.log_likelihood[weights > 0] - self.log_evidence
         return float(1 / (shares @ np.exp(np.minimum(log_posterior - proposal.log_density(points), 100.0))))
+
+    @property
+    def terms(self) -> Array:
+        """ln L (2, point) of the settled and the entering events."""
+        return np.array([self.settled, self.entering])
 
     @property
     def log_likelihood(self) -> Array:
@@ -117,8 +135,36 @@ class Target:
     to_values: Callable[[Array], Array]
     cuts: tuple[int, int, int]
     power: float
+    flat: np.ndarray  # for each parameter, whether its prior is flat in it or in its logarithm, and not normal
+    calls: list[tuple[Array, Array]] | None = None  # if a list, it gains each call's points and ln L (run, point)
+
+    @property
+    def events(self) -> float:
+        """How many count, at this power."""
+        return self.cuts[1] + self.power * (self.cuts[2] - self.cuts[1])
+
+    @cached_property
+    def run_cuts(self) -> list[int]:
+        """`cuts`, with more between them."""
+        return sorted({*self.cuts, *np.linspace(0, self.cuts[2], _RUNS + 1).astype(int).tolist()})
+
+    def join(self, runs: Array) -> Array:
+        """ln L (2, point) of the settled and the entering events, from that of each run."""
+        return np.array([part.sum(axis=0) for part in np.split(runs, [self.run_cuts.index(self.cuts[1])])])
+
+    def terms(self, points: Array, values: Array | None = None) -> Array:
+        """ln L (2, point) of the settled and the entering events."""
+        values = self.to_values(points) if values is None else values
+        if self.calls is None:
+            return self.parts(values, self.cuts)
+        self.calls.append((points, runs := self.parts(values, self.run_cuts)))
+        return self.join(runs)
+
+    def tempered(self, terms: Array) -> Array:
+        """This stage's ln L, from those two terms."""
+        return terms[0] + self.power * terms[1]
 
     def evaluate(self, points: Array, log_density: Array) -> Sample:
         """These points, drawn from a density with this logarithm."""
         values = self.to_values(points)
-        return Sample(points, values, log_prior(points) - log_density, *self.parts(values, self.cuts))
+        return Sample(points, values, log_prior(points) - log_density, *self.terms(points, values))
