@@ -15,9 +15,12 @@ defaults:
   - experiment: bias
 
 # What is simulated
-sources: bns # pairs of neutron stars; or bbh, pairs of black holes
+sources: bns # pairs of neutron stars; nsbh, a star and a black hole; bbh, pairs of black holes; or a list
 bbh: # the black holes' laws: names or YAML files. Their rate is truth.bbh_merger_rate
-  mass_law: two_peaks # or power_law_peak
+  mass_law: two_peaks # power_law_peak or spline
+  rate_law: madau_dickinson
+nsbh: # likewise for mixed binaries, whose star has the neutron stars' mass_law
+  mass_law: power_law # of the hole; or any of bbh's
   rate_law: madau_dickinson
 truth: {} # NAME: value
 survey: null # a timeline in place of one network: planned, or a YAML file of epochs
@@ -59,6 +62,9 @@ fit:
   mass_law: null # what the fit assumes: a name or a YAML file; by default the true one
   rate_law: null
   bbh: # likewise
+    mass_law: null
+    rate_law: null
+  nsbh:
     mass_law: null
     rate_law: null
   measurement: # likewise; by default as under `measurement`, and as redshift_error

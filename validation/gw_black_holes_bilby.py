@@ -17,7 +17,7 @@ from siren_dist.choices.waveforms import model_for_source
 from siren_dist.gw.likelihood.approximant import Approximant, checked_source
 from siren_dist.gw.likelihood.frame import bin_frequencies, signal_frame
 from siren_dist.gw.posterior import observe
-from siren_dist.gw.sky.black_holes import WAVEFORM, DetectedProposal, binned_signal, filled_pool
+from siren_dist.gw.sky.black_holes import UNKNOWN, WAVEFORM, DetectedProposal, WaveData, binned_signal, filled_pool
 from siren_dist.gw.sky.response import Sites, ra_and_dec
 from siren_dist.gw.waveforms.waveform import get_waveform, to_masses, to_points
 from siren_dist.simulation.black_holes import SPIN_PRIOR
@@ -81,7 +81,7 @@ def compare(heavier, lighter, snr, changes, noisy, count=500):
     ifos, noise, generator = bilby_data(source, noisy)
     signal = binned_signal(NETWORK, source)
     sites = Sites(NETWORK, None, signal, signal.data + binned_noise(ifos, noise, signal), source)
-    pool = filled_pool(DetectedProposal(sites, signal, source, SPIN_PRIOR, None), 1, rng)
+    pool = filled_pool(DetectedProposal(WaveData(sites, signal, source, None), SPIN_PRIOR, UNKNOWN.free_rows), 1, rng)
     chosen = pool.thinned(count)[0]
     drawn = {name: pool.column(name)[..., chosen] for name in pool.batches[0].columns}
     points, distance = drawn["points"], drawn["luminosity_distance"]

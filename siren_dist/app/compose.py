@@ -147,7 +147,7 @@ def _resolve_em_models(config: Config, folders: Sequence[Path], typed: bool) -> 
 
 def _derive_defaults(config: Config) -> None:
     """Those of `DERIVED_KEYS` that the user has not named."""
-    from siren_dist.library.model import one_class
+    from siren_dist.choices.populations import chosen_sources, classes_in
     from siren_dist.library.observing import with_forecast_unknowns
     from siren_dist.library.selections import injections_for
 
@@ -173,9 +173,14 @@ def _derive_defaults(config: Config) -> None:
         measurement.lensing_law = "linear"  # as in every other experiment
     if is_default("measurement.lensing") and measurement.lensing_law == "hirata":
         measurement.lensing = HIRATA_LENSING
-    config.sources = one_class(config.sources)
-    if config.sources == "bbh" and not any(is_within(key, "counterpart") for key in config.given):
+    classes = classes_in(chosen_sources(config.sources))
+    config.sources = classes[0] if len(classes) == 1 else list(classes)
+    # A list of real events may hold bright ones, and is fitted with `em_models`.
+    is_waves_alone = classes == ("bbh",) or ("bbh" in classes and config.experiment not in ("events", "gw170817"))
+    if is_waves_alone and not any(is_within(key, "counterpart") for key in config.given):
         config.counterpart = dict(group_recipes("counterpart")["none"])
+    if len(classes) > 1 and is_default("mergers"):
+        config.mergers = "all"
     if config.counterpart == group_recipes("counterpart")["none"]:
         config.mergers = "all" if is_default("mergers") else config.mergers
         config.em_models = ["none"] if "em_models" not in config.given else config.em_models

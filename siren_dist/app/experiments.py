@@ -21,6 +21,7 @@ from siren_dist.library.survey import Survey
 # Only for the words of a refusal.
 _MEANT_FOR = {"samples": "gw170817", "events": "events", "catalog": "posteriors", "budget": "budget"}
 _MEANT_FOR |= dict.fromkeys(("forecast.years", "forecast.draw", "forecast.precisions"), "forecast")
+_ASSUMED = ("fit.mass_law", "fit.rate_law", "fit.bbh", "fit.nsbh", "fit.measurement")
 _OF_EVERY_CLUSTER = ("kind", "dashboard", "dry_run", "start_timeout")
 # What the fit of GW170817 in the paper's figures shares with the study around it.
 _SHARED_WITH_GW170817 = ("samples", "label", "distance_prior", "mass_prior")
@@ -29,10 +30,10 @@ _ALSO_SHARED = ("priors", "engine", "seed", "cosmology", "rate_law", "mass_law")
 
 def _study(keys: Keys, sizes_key: str, assumes_the_truth: bool = False) -> tuple[Simulation, FitPlan]:
     true = simulations.true_model(keys)
-    if assumes_the_truth and any(map(keys.is_given, ("fit.mass_law", "fit.rate_law", "fit.bbh", "fit.measurement"))):
+    if assumes_the_truth and any(map(keys.is_given, _ASSUMED)):
         raise InputError(
             "The reference of experiment=budget assumes the truth: set the wrong ones under `budget`, and leave "
-            "out fit.mass_law, fit.rate_law, fit.bbh and fit.measurement."
+            f"out {', '.join(_ASSUMED)}."
         )
     fitted = models.fitted_models(keys, models.measurement(keys, "fit.measurement", any(true.channels)))
     simulation, plan = (

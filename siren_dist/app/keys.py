@@ -14,8 +14,8 @@ GROUPS = tuple(sorted({path.parent.name for path in CONF.glob("*/*.yaml")} - {"h
 # Keys that take a built-in name or a YAML file, and the folder of a --config-dir that holds more choices for each.
 RECIPE_KEYS = {"engine": "engine", "fit.sampler": "sampler", "fit.mass_law": "mass_law", "fit.rate_law": "rate_law"}
 RECIPE_KEYS |= {"survey": "survey", "outside": "outside"}
-RECIPE_KEYS |= {f"{fit}bbh.mass_law": "bbh/mass_law" for fit in ("", "fit.")}
-RECIPE_KEYS |= {f"{fit}bbh.rate_law": "rate_law" for fit in ("", "fit.")}
+RECIPE_KEYS |= {f"{fit}{name}.mass_law": f"{name}/mass_law" for fit in ("", "fit.") for name in ("bbh", "nsbh")}
+RECIPE_KEYS |= {f"{fit}{name}.rate_law": "rate_law" for fit in ("", "fit.") for name in ("bbh", "nsbh")}
 PATH_KEYS = (
     *("store", "samples", "events", "catalog", "population"),
     *("cluster.log_directory", "cluster.tls_ca_file", "cluster.tls_cert", "cluster.tls_key"),

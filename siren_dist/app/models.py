@@ -10,6 +10,7 @@ from siren_dist.app.reading import Keys
 from siren_dist.choices.counterparts import Channels, choose_counterpart
 from siren_dist.choices.engines import ENGINES, SAMPLERS, choose_engine
 from siren_dist.choices.outside import choose_outside
+from siren_dist.choices.populations import LAWS, classes_in, hole_laws, star_keys
 from siren_dist.choices.recipes import choose, group_recipes, unknown_key
 from siren_dist.constants import InputError
 from siren_dist.experiments.fits import FitPlan
@@ -23,16 +24,30 @@ NO_COUNTERPART = "there is no counterpart"
 NO_ANGLES = "no viewing angle is measured (measurement.viewing_angle_share is 0)"
 # The keys that take a built-in name or a user's file.
 _BUILT_IN = {key: group_recipes(group) for key, group in RECIPE_KEYS.items() if key.endswith("_law")}
+_BUILT_IN |= dict.fromkeys(("nsbh.mass_law", "fit.nsbh.mass_law"), hole_laws("nsbh"))
 _BUILT_IN |= {"engine": ENGINES, "fit.sampler": SAMPLERS}
 
 
 def laws(keys: Keys, fitted: bool) -> dict[str, Any]:
     """`Model`'s arguments for the population. The fits assume the true laws, but for those that `fit` names."""
-    prefix = {"bns": "", "bbh": "bbh."}[keys["sources"]]
-    others = [f"{fit}{key}" for fit in ("", "fit.") for key in (("mass_law", "rate_law") if prefix else ("bbh",))]
-    keys.read_if(False, "the black holes' laws are under `bbh`" if prefix else "it is for sources=bbh", *others)
-    own = {law: (fitted and keys[f"fit.{prefix}{law}"]) or keys[prefix + law] for law in ("mass_law", "rate_law")}
-    return {"sources": keys["sources"], "cosmology": keys["cosmology"]} | ({"bbh": own} if prefix else own)
+    sources, arguments = keys["sources"], dict[str, Any]()
+
+    def chosen(key: str) -> Any:
+        return (fitted and keys[f"fit.{key}"]) or keys[key]
+
+    for law in LAWS:
+        keys.read_if(
+            False, "it is for pairs of neutron stars: the others' laws are under `bbh` and `nsbh`", law, f"fit.{law}"
+        )
+    for name in ("bbh", "nsbh"):
+        keys.read_if(False, f"it is for sources={name}", name, f"fit.{name}")
+        if name in classes_in(sources):
+            arguments[name] = {law: chosen(f"{name}.{law}") for law in LAWS}
+    return (
+        {"sources": sources, "cosmology": keys["cosmology"]}
+        | {law: chosen(law) for law in star_keys(sources)}
+        | arguments
+    )
 
 
 def measurement(keys: Keys, group: str, has_counterpart: bool) -> dict[str, Any]:

@@ -45,6 +45,7 @@ class FitConfig:
     rate_law: str | None = None
     measurement: AssumedMeasurementConfig = field(default_factory=AssumedMeasurementConfig)
     bbh: LawsConfig = field(default_factory=LawsConfig)
+    nsbh: LawsConfig = field(default_factory=LawsConfig)
 
 
 @dataclass
@@ -134,6 +135,7 @@ class Config:
     budget: BudgetConfig = field(default_factory=BudgetConfig)
     sources: Any = "bns"
     bbh: LawsConfig = field(default_factory=lambda: LawsConfig("two_peaks", "madau_dickinson"))
+    nsbh: LawsConfig = field(default_factory=lambda: LawsConfig("power_law", "madau_dickinson"))
     survey: Any = None  # a name, a file, or in a study's file the keys themselves
     outside: Any = None
     population: str | None = None

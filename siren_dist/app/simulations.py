@@ -58,7 +58,9 @@ def _truth(keys: Keys, model: Model, fitted: Iterable[Model]) -> dict[str, float
     truth = keys.pick("truth", names, "the true model has no such parameter")
     if keys["population"] is not None:
         return truth | keys.read_if(False, "the table in `population` gives the rate", "merger_rate")
-    return truth | keys.read_if(model.sources == "bns", "the black holes' rate is truth.bbh_merger_rate", "merger_rate")
+    return truth | keys.read_if(
+        "bns" in model.classes, f"the rate of this class is truth.{next(iter(model.population.rates))}", "merger_rate"
+    )
 
 
 def simulation(keys: Keys, model: Model, fitted: Iterable[Model]) -> Simulation:

@@ -74,7 +74,7 @@ def centred(outside: Outside | None, truth: Mapping[str, float]) -> Outside | No
 
 def _check_gaussian(outside: GaussianOutside, model: Hypermodel, truth: Mapping[str, float]) -> None:
     for name in outside.names:
-        if name in model.all_priors.keys() - model.priors.keys() or name.endswith("merger_rate"):
+        if name in model.all_priors.keys() - model.priors.keys() or name == model.population.rate_name:
             raise InputError(f"outside cannot name {name}, which a fit integrates out: give priors.{name} instead.")
         if name not in model.priors:
             raise InputError(f"outside names {name}, which the fit lacks. It has {', '.join(model.priors)}.")

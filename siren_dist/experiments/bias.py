@@ -36,9 +36,9 @@ class Bias(FitExperiment):
     def __init__(self, simulation: Simulation, plan: FitPlan, realizations: int, drawn: Sequence[str] = ()) -> None:
         self.simulation, self.observing, self.realizations = simulation, simulation.observing, realizations
         priors = simulation.with_priors()
-        if priors.rate_prior and self.size_dimension != "years":
+        for rate in simulation.model.rate_priors * (self.size_dimension != "years"):
             raise InputError(
-                f"priors.{priors.population.rate_name} needs an observing time, and a number of events has none: use "
+                f"priors.{rate} needs an observing time, and a number of events has none: use "
                 "experiment=forecast. With forecast.draw=all that is a calibration too."
             )
         self.truths = Truths(simulation.truth, {name: priors.all_priors[name] for name in drawn}, plan.seed)
@@ -65,7 +65,9 @@ class Bias(FitExperiment):
         if self.knows_the_counterpart(label):
             own = simulation.with_priors().em_parameters
             model = model.replace(priors=model.priors | {name: simulation.truth[name] for name in own})
-        return self.observing.hypermodel(model, simulation.truth, simulation.mergers, label)
+        return self.observing.hypermodel(
+            model, simulation.truth, simulation.mergers, self.size_dimension == "years", label
+        )
 
     def knows_the_counterpart(self, label: str) -> bool:
         return label == KNOWN
@@ -106,7 +108,10 @@ class Bias(FitExperiment):
         return self.realizations
 
     def coordinates(self) -> dict[str, Any]:
-        return super().coordinates() | {"sample": self.stored_samples} | self.dark.coordinates()
+        own = {"sample": self.stored_samples} | self.dark.coordinates()
+        if len(self.simulation.model.classes) > 1:
+            own["wave"] = self.most_events + self.dark.room * (self.simulation.mergers == "all")
+        return super().coordinates() | own
 
     def meanings(self) -> dict[str, Meaning]:
         true = {name: Meaning(x.long_name, x.units) for name, x in self.simulation.model.possible_parameters.items()}

@@ -143,7 +143,7 @@ class FitExperiment(Experiment):
         return ("em_model", self.size_dimension), np.tile(values, (len(self.models), 1))
 
     def fit_groups(self, fits: Fits) -> Row:
-        """The groups posterior, summary and event_fits."""
+        """The groups posterior, summary, event_fits and classes."""
         lead = ("em_model", self.size_dimension)
 
         def each(part: Callable[[Fit], Any]) -> list[list[Any]]:
@@ -156,5 +156,6 @@ class FitExperiment(Experiment):
         return {
             "posterior": _stack(each(lambda fit: fit.draws), (*lead, "chain", "draw"), np.float32),
             "event_fits": _stack(each(lambda fit: fit.events), (*lead, "event", "event_draw"), np.float32),
+            "classes": _stack(each(lambda fit: fit.classes), (*lead, "wave"), np.float32),
             "summary": _stack(each(lambda fit: fit.summary), lead, np.float64) | texts,
         }

@@ -18,6 +18,7 @@ from siren_dist.library import stored_events
 from siren_dist.library.jobs import Job
 from siren_dist.library.observing_runs import ObservingRun, coverage_cautions
 from siren_dist.library.real_catalog import RealCatalog
+from siren_dist.library.real_classes import uncovered_classes
 from siren_dist.library.real_sirens import RealSiren
 from siren_dist.library.stored_catalog import injections_group
 from siren_dist.numerics.threads import one_thread
@@ -36,7 +37,7 @@ class RealEvents(FitExperiment):
         settings = plan.settings if catalog.n_bright else replace(plan.settings, event_draws=0)
         models = {label: self.catalog.hypermodel(model, mergers, label) for label, model in plan.models.items()}
         super().__init__(replace(plan, sizes=sizes, settings=settings), models, {})
-        if self.any_model.rate_prior and len(sizes) > 1:
+        if self.any_model.takes_time and len(sizes) > 1:
             catalog.first(sizes[0]).check_rate(mergers)
 
     @property
@@ -53,6 +54,12 @@ class RealEvents(FitExperiment):
         return max(sum(self.plan.models[label].channels) for label in self.models)
 
     def _cautions(self, run: ObservingRun) -> list[str]:
+        if self.any_model.has_classes:
+            lacking = " or ".join(uncovered_classes(run, self.any_model))
+            return [
+                *run.cautions,
+                *[f"its injections hold no {lacking}, so its search is taken to find none"] * bool(lacking),
+            ]
         return [*run.cautions, *(coverage_cautions(run.found, self.any_model) if run.found else ())]
 
     def meanings(self) -> dict[str, Meaning]:
@@ -72,7 +79,7 @@ class RealEvents(FitExperiment):
             lines.append(f"Note: mergers=bright leaves out {_listed(catalog.left_out)}, which had no counterpart.")
         if model.counts:
             whole = "siren" if model.mergers == "bright" else "merger of the fitted kind"
-            runs = ", and every run" * bool(model.rate_prior)
+            runs = ", and every run" * model.takes_time
             lines.append(f"Note: this fit counts, so the list must hold every {whole} that its selections pass{runs}.")
         if self._most_channels > (0 if model.counts else 1):
             lines.append(
@@ -91,7 +98,7 @@ class RealEvents(FitExperiment):
         sightings = [real.siren.sighting for real in catalog.events]
         if any(x.thresholds or not x.localised for x in sightings) or self._most_channels > 1:
             digests["counterparts"] = _digest([], list(map(astuple, sightings)))
-        if self.any_model.rate_prior:
+        if self.any_model.takes_time:
             digests["observing time"] = _digest([catalog.observing_years()])
             if unseen := catalog.thresholds[1 + max((real.selection for real in catalog.events), default=-1) :]:
                 digests["runs with no event"] = _digest([], unseen)

@@ -37,6 +37,8 @@ class Fit:
     draws: dict[str, Array] = field(default_factory=dict)  # each free parameter and log_likelihood: (chain, draw)
     summary: dict[str, float] = field(default_factory=dict)
     events: dict[str, Array] = field(default_factory=dict)  # viewing_angle (deg), luminosity_distance (Mpc)
+    # Among several classes of merger: by class, each event's chance of being of it. The bright events come first.
+    classes: dict[str, Array] = field(default_factory=dict)
 
 
 class NoSupportError(InputError):
@@ -53,6 +55,7 @@ class Engine(ABC):
     mergers: ClassVar[tuple[str, ...]] = ("bright",)  # the values of that key which it takes
     optional_priors: ClassVar[tuple[str, ...]] = ()  # those that it takes of merger_rate, lensing and peculiar_velocity
     takes_drift: ClassVar[bool] = False  # of a mass law with redshift
+    takes_classes: ClassVar[bool] = False  # mixed binaries, or several classes of merger
     outsides: ClassVar[tuple[type[Outside], ...]] = ()  # the kinds of outside knowledge that it takes
     chains: ClassVar[int] = 1  # that a fit keeps by default
 
@@ -62,6 +65,9 @@ class Engine(ABC):
 
     def check(self, model: Hypermodel) -> None:
         """Refuse a model that this engine cannot fit."""
+        if model.has_classes and not self.takes_classes:
+            names = ",".join(model.population.classes)
+            raise InputError(f"engine={self.name} cannot fit sources=[{names}]: use engine=marginal.")
         if model.mergers not in self.mergers and not model.em.channels:
             raise InputError(f"engine={self.name} cannot fit waves with no counterpart: use engine=marginal.")
         if model.mergers not in self.mergers:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from siren_dist.constants import InputError
 from siren_dist.inference.census import Census
 from siren_dist.inference.engine import Engine, Fit, FitSettings
 from siren_dist.inference.model import Hypermodel
@@ -13,6 +14,7 @@ from siren_dist.inference.outside import GaussianOutside, Outside
 from siren_dist.inference.samplers.base import Sampler
 from siren_dist.inference.siren import Siren
 from siren_dist.models.measurement import Measurement
+from siren_dist.models.splines import SplineMasses
 
 if TYPE_CHECKING:
     from siren_dist.inference.marginal.event_table import EventTable
@@ -29,6 +31,7 @@ class MarginalEngine(Engine):
     mergers = ("bright", "counted", "all")
     optional_priors = ("merger_rate", "lensing", "peculiar_velocity")
     takes_drift = True
+    takes_classes = True
     outsides = (Outside,)
 
     @property
@@ -73,6 +76,11 @@ class JointEngine(Engine):
     mergers = ("bright", "counted")
     outsides = (GaussianOutside,)
     chains = 4  # R-hat needs several
+
+    def check(self, model: Hypermodel) -> None:
+        super().check(model)
+        if isinstance(model.population.masses, SplineMasses):
+            raise InputError("engine=joint cannot take mass_law=spline: use engine=marginal.")
 
     def prepare(
         self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None

@@ -10,12 +10,13 @@ import numpy as np
 from siren_dist.constants import Array, InputError
 from siren_dist.inference.priors import Fixed, Prior, parse_prior
 from siren_dist.models.cosmology import Z_LIMIT
-from siren_dist.models.detection import EMModel
+from siren_dist.models.detection import EMModel, NoCounterpart
 from siren_dist.models.drift import drifted_ranges, drifts
 from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.kilonova import LOG_FLUX_PER_MAGNITUDE
 from siren_dist.models.masses import MassExtent
 from siren_dist.models.measurement import Measurement
+from siren_dist.models.merger_classes import MergerClasses
 from siren_dist.models.parameters import SCATTERS, SYSTEMATICS, Parameter, Values, named
 from siren_dist.models.population import Population
 from siren_dist.models.tensors import ArrayLibrary, Tensor
@@ -45,6 +46,7 @@ class Hypermodel:
     z_top: float = Z_LIMIT  # its tables end here, beyond all that the fit's events and selection terms reach
     selection_nodes: int = 32  # in redshift
     follow_ups: tuple[FollowUp, ...] = ()  # one for each selection term. If there are none, `follow_up` serves all.
+    timed: bool = False  # of `MergerClasses`: the observing time is known, and the number of events is data too
     outside: "OutsideKnowledge | None" = None  # it multiplies the posterior, and is no part of the likelihood
 
     @classmethod
@@ -58,6 +60,7 @@ class Hypermodel:
         population: Population | None = None,
         follow_up: FollowUp | None = None,
         mergers: str = "bright",
+        timed: bool = False,
     ) -> "Hypermodel":
         """Give each parameter its value in `fixed`, or its prior in `priors`, or its default prior.
 
@@ -67,19 +70,40 @@ class Hypermodel:
         population, parsed = population or Population(), {}
         rate_name = population.rate_name
         rate = parse_prior(rate_name, chosen[rate_name], population.rate_parameter) if rate_name in chosen else None
-        counts = mergers != "bright" or rate is not None
+        counts = mergers != "bright" or rate is not None or timed
         if_named = population.drift_parameters | SYSTEMATICS
         optional = {name: each for name, each in if_named.items() if name in chosen or name in (truth or {})}
         optional |= named(*(name for name in SCATTERS if name in chosen))
         for name, parameter in (population.parameters | counterpart_parameters(em, counts) | optional).items():
             default = parameter.prior or (truth or {}).get(name, parameter.truth)
             parsed[name] = parse_prior(name, chosen.get(name, default), parameter)
-        return cls(em, parsed, measurement or Measurement(), population, follow_up or FollowUp(), mergers, rate)
+        errors, watching = measurement or Measurement(), follow_up or FollowUp()
+        return cls(em, parsed, errors, population, watching, mergers, rate, timed=timed)
 
     @property
     def counts(self) -> bool:
         """Whether it matters how rare counterparts are, and not only which mergers have one."""
-        return self.mergers != "bright" or self.rate_prior is not None
+        return self.mergers != "bright" or self.takes_time
+
+    @property
+    def takes_time(self) -> bool:
+        """Whether the number of events in the observing time is data."""
+        return self.timed or self.rate_prior is not None
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether it is of mixed binaries or of several classes, and so is fitted through `of_class`."""
+        return isinstance(self.population, MergerClasses)
+
+    def of_class(self, name: str) -> "Hypermodel":
+        """The model of one class of its mergers, without the merger rates."""
+        population = self.population.classes[name]
+        own = population.parameters | population.drift_parameters
+        others = (self.population.parameters | self.population.drift_parameters).keys() - own.keys()
+        others |= self.em_parameters.keys() if name == "bbh" else set()
+        em = self.em if name == "bns" else self.em.without_mass_limit() if name == "nsbh" else NoCounterpart()
+        priors = {key: prior for key, prior in self.priors.items() if key not in others}
+        return replace(self, em=em, priors=priors, population=population, outside=None)
 
     @property
     def em_parameters(self) -> dict[str, Parameter]:
@@ -120,7 +144,8 @@ class Hypermodel:
     @cached_property
     def drifts(self) -> tuple[str, ...]:
         """The parameters of the mass law that change with redshift."""
-        return drifts(self.population.masses, self.ranges)
+        laws = [each.masses for each in self.population.classes.values()]
+        return tuple(dict.fromkeys(name for law in laws for name in drifts(law, self.ranges)))
 
     @cached_property
     def mass_extent(self) -> MassExtent:

@@ -15,10 +15,11 @@ from siren_dist.library.selections import Instruments
 from siren_dist.simulation.black_holes import LikelihoodPoints, event_points, posterior_samples
 
 
-def _under_usual_prior(points: LikelihoodPoints) -> Array:
-    """The weights under a prior flat in the masses and in Euclidean volume: d^2 dd dm1 dm2 = d^3 m1 m2 dln(...)."""
-    weights = points.weight * points.mass_1 * points.mass_2 * points.luminosity_distance**3
-    return weights / weights.sum()
+def distance_quantiles(points: LikelihoodPoints) -> Array:
+    """`QUANTILES`, under a prior flat in the masses and in Euclidean volume: d^2 dd dm1 dm2 = d^3 m1 m2 dln(...)."""
+    order = np.argsort(points.luminosity_distance)
+    weights = (points.weight * points.mass_1 * points.mass_2 * points.luminosity_distance**3)[order]
+    return np.interp(list(QUANTILES.values()), weights.cumsum() / weights.sum(), points.luminosity_distance[order])
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,7 @@ class BlackHoleObserver:
             count_progress("mergers observed")
             points = event_points(self.instruments.network, mergers, k, noise=self.noise)
             events.append(prepare_points(points.mass_1, points.mass_2, points.luminosity_distance, points.weight))
-            order = np.argsort(points.luminosity_distance)
-            distances = np.interp(
-                list(QUANTILES.values()), _under_usual_prior(points)[order].cumsum(), points.luminosity_distance[order]
-            )
-            stored.append([points.sky_area, points.effective_points, *distances])
+            stored.append([points.sky_area, points.effective_points, *distance_quantiles(points)])
         arrays = {name: np.concatenate([event[name] for event in events], axis=-1) for name in events[0]}
         arrays["points"] = np.array([len(event["shares"]) for event in events])
         return arrays | dict(zip(self.stored, np.array(stored).T, strict=True))

@@ -23,6 +23,7 @@ def posterior_of(
     rng = random_stream(observing.seed, "event", realization, int(source["number"]))
     if np.isfinite(source.get("noise_seed", np.nan)):  # its sky area came from that noise
         rng = np.random.default_rng(int(source["noise_seed"]))
+    approximant = observing.source_class.bright_approximant(approximant, source)
     return infer(instruments.network, instruments.waveform, source, approximant, rng, event.online, event.snr_noise)
 
 

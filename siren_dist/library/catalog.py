@@ -118,6 +118,14 @@ class Catalog(Shown, ABC):
 
     fit_settings = FitSettings()
 
+    @abstractmethod
+    def is_bright(self) -> np.ndarray:
+        """Whether each of its events, in their order, has a counterpart."""
+
+    def suited(self, model: Model) -> Model:
+        """The model, with the defaults that depend on the events."""
+        return model
+
     def chosen_mergers(self, model: Model, mergers: str | None) -> str:
         """The value of `mergers` for a fit of this model, which is the catalog's own by default."""
         chosen = mergers or self.mergers

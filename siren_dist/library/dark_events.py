@@ -36,9 +36,7 @@ class DarkObserver:
 
     @classmethod
     def of(cls, observing: Observing, epoch: int) -> "DarkObserver":
-        area = observing.survey.epochs[epoch].follow_up.max_area or math.inf
-        searched = area if observing.channels.kilonova else -math.inf
-        approximant = without_host(observing.approximant)
+        approximant, searched = without_host(observing.approximant), observing.largest_area(epoch)
         return cls(observing.instruments[epoch], approximant, searched, epoch, observing.thresholds[epoch])
 
     def likelihood(self, waves: Mapping[str, Array], k: int, effort: int = 1) -> HostlessWave:

@@ -12,6 +12,7 @@ from siren_dist.choices.counterparts import counterpart_recipe
 from siren_dist.choices.engines import choose_engine
 from siren_dist.choices.limits import LIMITS, checked
 from siren_dist.choices.outside import choose_outside, with_outside
+from siren_dist.choices.populations import law_recipes
 from siren_dist.constants import Array, InputError
 from siren_dist.inference.engine import Engine, Fit, FitSettings
 from siren_dist.inference.engines import MarginalEngine
@@ -23,7 +24,6 @@ from siren_dist.library.catalog import Catalog
 from siren_dist.library.display import count_progress, showing_progress
 from siren_dist.library.jobs import random_stream
 from siren_dist.library.likelihood import Likelihood, census_of
-from siren_dist.library.model import law_recipes
 from siren_dist.numerics.threads import one_thread
 from siren_dist.status import Status
 
@@ -52,7 +52,20 @@ def fit_stages(
         rng, truth = random_stream(seed, "fit", whole.realization, label), whole.true_values() or None
         fits = engine.fit(events, selections, model, counts, rng, settings, truth, census)
     fits += [Fit(Status("failed", (f"event {len(events)} has no posterior",)))] * (len(stages) - len(fits))
-    return [replace(fit, status=stage.doubted(fit.status, engine)) for fit, stage in zip(fits, stages, strict=True)]
+    return [
+        replace(fit, status=stage.doubted(fit.status, engine), classes=_class_columns(fit, stage, model))
+        for fit, stage in zip(fits, stages, strict=True)
+    ]
+
+
+def _class_columns(fit: Fit, catalog: Catalog, model: Hypermodel) -> dict[str, Array]:
+    """The group `classes`: the fit's events in the catalog's order, with each one's chance of being of each class."""
+    if not fit.classes:
+        return {}
+    is_bright = catalog.is_bright()
+    is_bright = is_bright if model.mergers == "all" else is_bright[is_bright]
+    place = np.argsort(np.argsort(~is_bright, kind="stable"))
+    return {f"p_{name}": chances[place] for name, chances in fit.classes.items()} | {"has_counterpart": 1.0 * is_bright}
 
 
 def assumptions(models: Mapping[str, Hypermodel]) -> dict[str, Any]:
@@ -69,6 +82,7 @@ def assumptions(models: Mapping[str, Hypermodel]) -> dict[str, Any]:
         "priors": priors,
         "em_models": {label: counterpart_recipe(model.em) for label, model in models.items()},
         "laws": law_recipes(any_model.population),
+        **({"only_ratios_of_rates": True} if len(any_model.population.classes) > 1 and not any_model.timed else {}),
     } | ({"outside": asdict(any_model.outside)} if isinstance(any_model.outside, GaussianOutside) else {})
 
 
@@ -123,7 +137,8 @@ def fit(
     xarray.DataTree
         `posterior` holds equally weighted draws by `chain` and `draw`, and ArviZ reads it. `summary` holds `status`,
         `log_evidence`, and for each parameter NAME_peak, _median, _low, _high (68.3%) and _std. A simulated catalog's
-        fit also has NAME_bias_sigma and NAME_rank, and the group `truth`.
+        fit also has NAME_bias_sigma and NAME_rank, and the group `truth`. With several classes of merger, the group
+        `classes` has p_bns, p_nsbh and p_bbh: each event's chance of being of that class, in the catalog's order.
 
     Raises
     ------
@@ -168,6 +183,8 @@ def _as_tree(result: Fit, likelihood: Likelihood, model: Hypermodel, engine: Eng
     counts = {"n_events": catalog.n_bright or len(catalog)}
     counts |= {"n_dark": int(catalog.dark_counts().sum())} if model.mergers != "bright" else {}
     groups = {"posterior": posterior, "summary": group(result.summary | counts | {"status": str(result.status)})}
+    if result.classes:
+        groups["classes"] = group(result.classes, ("wave",))
     if catalog.truth is not None:
         groups["truth"] = group(
             {x: value for x, value in catalog.true_values().items() if x in (*catalog.truth, *model.priors)}

@@ -34,7 +34,7 @@ def census_of(stages: Sequence[Catalog], model: Hypermodel, label: str = "") -> 
     if not model.counts:
         return None
     counts = np.array([stage.dark_counts() * (model.mergers != "bright") for stage in stages])
-    years = np.array([stage.observing_years() for stage in stages]) if model.rate_prior else None
+    years = np.array([stage.observing_years() for stage in stages]) if model.takes_time else None
     whole, key = stages[-1], repr((label, [stage.n_bright for stage in stages], counts.tolist(), years))
     spread = partial(spread_likelihood, whole.workers, f"fitting {label}", key) if whole.workers else nullcontext
     return Census(
@@ -78,6 +78,7 @@ class Likelihood(Shown):
     def __init__(self, catalog: Catalog, model: Model, mergers: str | None = None) -> None:
         if not (isinstance(catalog, Catalog) and isinstance(model, Model)):
             raise InputError("Likelihood takes a Catalog first, and then a Model.")
+        model = catalog.suited(model)
         self.catalog, self.label = catalog, model.label
         self.mergers = catalog.chosen_mergers(model, mergers)
         self.hypermodel = catalog.hypermodel(model, self.mergers)

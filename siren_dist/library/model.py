@@ -12,30 +12,22 @@ from siren_dist.choices.counterparts import (
     takes_any,
 )
 from siren_dist.choices.limits import LIMITS, checked
-from siren_dist.choices.model_checks import check_model
+from siren_dist.choices.model_checks import check_classes, check_model
+from siren_dist.choices.populations import choose_population, chosen_sources, law_recipes
 from siren_dist.choices.recipes import (
     choose,
-    chosen_object,
     construct,
-    default_of,
-    group_recipes,
-    recipe_of,
     unknown_key,
 )
 from siren_dist.constants import InputError
 from siren_dist.inference.model import Hypermodel, counterpart_parameters
 from siren_dist.inference.priors import is_number, parse_prior
 from siren_dist.library.display import Shown
-from siren_dist.models.black_hole_masses import BlackHoleMassLaw
-from siren_dist.models.black_holes import BlackHolePopulation, BlackHoleRate
-from siren_dist.models.cosmology import Cosmology
 from siren_dist.models.detection import Neglect
 from siren_dist.models.follow_up import THRESHOLDS, FollowUp
-from siren_dist.models.masses import MassLaw
 from siren_dist.models.measurement import HIRATA_LENSING, Measurement
-from siren_dist.models.parameters import OPTIONAL, PARAMETERS, SCATTERS, Parameter, by_entry
-from siren_dist.models.population import Population
-from siren_dist.models.rates import RateLaw
+from siren_dist.models.merger_classes import MergerClasses
+from siren_dist.models.parameters import OPTIONAL, PARAMETERS, SCATTERS, Parameter, by_entry, default_truth
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,15 +40,19 @@ class Model(Shown):
 
     Parameters
     ----------
-    sources : str
-        The class of merger: ``"bns"``, two neutron stars, or ``"bbh"``, two black holes.
+    sources : str or sequence of str
+        The class of merger, or several: ``"bns"``, two neutron stars; ``"nsbh"``, a star and a black hole; ``"bbh"``,
+        two black holes.
     counterpart : optional
         The EM model, ``"gaussian"`` by default. Two channels are ``"BURST+kilonova"``, or a pair of objects.
-        ``"none"`` is for waves alone, as those of black holes always are.
+        ``"none"`` is for waves alone. It is the default if `sources` has ``"bbh"``.
     cosmology, mass_law, rate_law : optional
         By default ``"flat_w0wa"``, ``"gaussian"`` and ``"madau_dickinson"``. The last two are the neutron stars'.
     bbh : mapping, optional
         The black holes' `mass_law` and `rate_law`: by default ``"two_peaks"`` and ``"madau_dickinson"``.
+    nsbh : mapping, optional
+        Likewise for mixed binaries: the hole's `mass_law`, ``"power_law"`` by default, and `rate_law`. Their star has
+        the neutron stars' `mass_law`.
     measurement : mapping or path, optional
         The keys of the command's `measurement`, and `redshift_error`. A fit to a simulated catalog takes the ones
         that are left out from that catalog.
@@ -79,27 +75,23 @@ class Model(Shown):
     def __init__(
         self,
         *,
-        sources: str = "bns",
+        sources: str | Sequence[str] = "bns",
         counterpart: Any = None,
         cosmology: Any = None,
         mass_law: Any = None,
         rate_law: Any = None,
         bbh: Any = None,
+        nsbh: Any = None,
         measurement: Any = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
-        self.sources = one_class(sources)
-        background = _law(cosmology, "cosmology", "flat_w0wa", Cosmology)
-        if self.sources == "bbh":
-            counterpart = "none" if counterpart is None else counterpart
-            self.population: Population = _black_holes(background, bbh, mass_law=mass_law, rate_law=rate_law)
-        elif bbh is not None:
-            raise InputError('`bbh` holds the laws of black holes: add sources="bbh", or leave it out.')
-        else:
-            rate = _law(rate_law, "rate_law", "madau_dickinson", RateLaw)
-            self.population = Population(background, rate, _law(mass_law, "mass_law", "gaussian", MassLaw))
-        self.counterpart = choose_counterpart("gaussian" if counterpart is None else counterpart)
+        self.sources = chosen_sources(sources)
+        self.population = choose_population(self.sources, cosmology, mass_law, rate_law, bbh=bbh, nsbh=nsbh)
+        self.classes = self.population.classes
+        if counterpart is None:
+            counterpart = "none" if "bbh" in self.classes else "gaussian"
+        self.counterpart = choose_counterpart(counterpart)
         self.label = counterpart_label(counterpart, self.counterpart)
         if self.sources == "bbh" and any(self.channels):
             raise InputError("Two black holes have no counterpart: with sources=bbh, leave `counterpart` out.")
@@ -146,13 +138,34 @@ class Model(Shown):
     def possible_parameters(self) -> dict[str, Parameter]:
         """With those that a fit has only if it counts mergers, or if they are given a truth or a prior."""
         optional = {name: each for name, each in OPTIONAL.items() if name != "merger_rate"}
-        optional[self.population.rate_name] = self.population.rate_parameter
-        optional |= self.population.drift_parameters
+        optional |= self.population.rates | self.population.drift_parameters
         return self.population.parameters | counterpart_parameters(self.counterpart, counts=True) | optional
 
     @property
     def channels(self) -> Channels:
         return Channels.of(self.counterpart)
+
+    @property
+    def usual_mergers(self) -> str:
+        """The default of `mergers`."""
+        return "bright" if any(self.channels) and len(self.classes) == 1 else "all"
+
+    @property
+    def rate_priors(self) -> list[str]:
+        """The merger rates whose priors make the number of events data, and so need an observing time.
+
+        Among several classes there is none: their rates are always fitted, and with no time only in their ratios.
+        """
+        return [name for name in self.population.rates if name in self.priors and len(self.classes) == 1]
+
+    def takes_time(self, mergers: str, has_time: bool) -> bool:
+        """Whether the number of events is data, in a catalog whose observing time is known or not."""
+        return bool(self.rate_priors) or (has_time and len(self.classes) > 1 and mergers != "bright")
+
+    def for_bright_events(self) -> "Model":
+        """With the usual counterpart, if it has a neutron star and has no counterpart only by default."""
+        is_by_default = self._arguments["counterpart"] is None and self.sources != "bbh"
+        return self.replace(counterpart="gaussian") if is_by_default else self
 
     def recipes(self) -> dict[str, Any]:
         """Each of its models as a YAML file would name it, by the command's key."""
@@ -178,9 +191,9 @@ class Model(Shown):
         parameters = self.parameters | counterpart_parameters(self.counterpart, counts)
         values = {name: parameter.truth for name, parameter in parameters.items()}
         values |= {name: getattr(self.measured(), name) for name in SCATTERS if name in values}
-        rate = self.population.rate_name
-        values |= {rate: self.population.rate_parameter.truth} | {name: float(x) for name, x in truth.items()}
-        checked(rate, values[rate], *LIMITS["merger_rate"])
+        values |= default_truth(self.population.rates) | {name: float(x) for name, x in truth.items()}
+        for rate in self.population.rates:
+            checked(rate, values[rate], *LIMITS["merger_rate"])
         return values
 
     def measured(self, otherwise: Measurement | None = None) -> Measurement:
@@ -194,6 +207,7 @@ class Model(Shown):
         mergers: str,
         measurement: Measurement | None = None,
         searched: bool = False,
+        has_time: bool = False,
     ) -> Hypermodel:
         """What an engine takes for a fit of this model, checked.
 
@@ -209,17 +223,20 @@ class Model(Shown):
             That of a simulated catalog.
         searched : bool
             Whether the catalog's waves were searched for kilonovae.
+        has_time : bool
+            Whether the catalog's observing time is known.
         """
         # A scatter that the fit infers is at the top of its prior here.
         tops: dict[str, Any] = {
             name: parse_prior(name, self.priors[name]).high for name in SCATTERS if name in self.priors
         }
         assumed = replace(self.measured(measurement), **tops)
-        model = Hypermodel.build(
-            self.counterpart, self.priors, assumed, truth=truth, population=self.population, mergers=mergers
-        )
+        timed = isinstance(self.population, MergerClasses) and self.takes_time(mergers, has_time)
+        own: dict[str, Any] = {"truth": truth, "population": self.population, "mergers": mergers, "timed": timed}
+        model = Hypermodel.build(self.counterpart, self.priors, assumed, **own)
         follow_ups = [_assumed_follow_up(each, model, searched) for each in follow_ups]
         model = replace(model, follow_up=follow_ups[0], follow_ups=tuple(follow_ups) * (len(set(follow_ups)) > 1))
+        check_classes(self.classes, mergers)
         check_model(model)
         if not model.free:
             beside = f", beside {self.population.rate_name}" * bool(model.rate_prior)
@@ -243,41 +260,6 @@ class Model(Shown):
             for name, each in self.parameters.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index", columns=["meaning", "unit", "default truth", "prior"])
-
-
-def law_recipes(population: Population) -> dict[str, Any]:
-    laws = {"cosmology": population.cosmology, "mass_law": population.masses, "rate_law": population.rate}
-    if isinstance(population.rate, BlackHoleRate):
-        laws = {
-            "cosmology": population.cosmology,
-            "bbh.mass_law": population.masses,
-            "bbh.rate_law": population.rate.law,
-        }
-    return {key: recipe_of(law) for key, law in laws.items()}
-
-
-def one_class(sources: Any) -> str:
-    """The name of a class of mergers, which may stand alone in a list."""
-    names = list(sources) if isinstance(sources, list | tuple) else [sources]
-    if len(names) != 1 or names[0] not in ("bns", "bbh"):
-        raise InputError(f"sources is {sources!r}: give one class of mergers, bns or bbh.")
-    return names[0]
-
-
-def _law(choice: Any, key: str, default: str, base: type, group: str = "") -> Any:
-    return chosen_object(default if choice is None else choice, key, group_recipes(group or key), base)
-
-
-def _black_holes(cosmology: Cosmology, bbh: Any, **of_neutron_stars: Any) -> BlackHolePopulation:
-    for key, choice in of_neutron_stars.items():
-        if choice is not None:
-            raise InputError(f"`{key}` is that of neutron stars: give the black holes' as bbh={{'{key}': ...}}.")
-    keys = {} if bbh is None else choose(bbh, "bbh", {})
-    if unknown := [key for key in keys if key not in of_neutron_stars]:
-        raise unknown_key("bbh", unknown[0], of_neutron_stars)
-    masses = _law(keys.get("mass_law"), "bbh.mass_law", default_of("bbh.mass_law"), BlackHoleMassLaw, "bbh/mass_law")
-    rate = _law(keys.get("rate_law"), "bbh.rate_law", default_of("bbh.rate_law"), RateLaw, "rate_law")
-    return BlackHolePopulation(cosmology, rate, masses)
 
 
 def _measurement_keys(given: Any) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """How simulated catalogs are observed: all that a fit must know of them, beside their events."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from siren_dist.choices.counterparts import Channels, check_channels
+from siren_dist.choices.populations import Sources, chosen_sources
 from siren_dist.choices.recipes import choose, construct, default_of, group_recipes
 from siren_dist.constants import InputError
 from siren_dist.inference.census import Thresholds
@@ -14,7 +16,8 @@ from siren_dist.inference.model import Hypermodel
 from siren_dist.library.jobs import Job
 from siren_dist.library.model import Model
 from siren_dist.library.selections import Instruments, injections_for
-from siren_dist.library.source_classes import SOURCE_CLASSES, SourceClass
+from siren_dist.library.several_classes import source_class
+from siren_dist.library.source_classes import SourceClass
 from siren_dist.library.survey import Epoch, Survey
 from siren_dist.models.drift import DRIFT
 from siren_dist.models.measurement import Measurement
@@ -59,17 +62,20 @@ class Observing:
     laws: Mapping[str, Any]  # `Model.recipes` of the true model, for the record
     least_samples: int = default_of("stored_samples")  # of a bright event's posterior, whatever the engine needs
     injections: int | None = None  # the found ones of each epoch, if that is not left to the size of the fit
-    sources: str = "bns"
+    sources: Sources = "bns"
 
     @property
     def source_class(self) -> SourceClass:
-        return SOURCE_CLASSES[self.sources]
+        return source_class(self.sources)
 
     @cached_property
     def instruments(self) -> list[Instruments]:
-        from siren_dist.gw.waveforms.waveform import get_waveform
+        waveform = self.source_class.waveform(self.waveform)
+        return [Instruments.of(epoch.network, waveform) for epoch in self.survey.epochs]
 
-        return [Instruments.of(epoch.network, get_waveform(self.waveform)) for epoch in self.survey.epochs]
+    def largest_area(self, epoch: int) -> float:
+        """In deg2, that is searched for a kilonova: minus infinity if there is no search."""
+        return (self.survey.epochs[epoch].follow_up.max_area or math.inf) if self.channels.kilonova else -math.inf
 
     @property
     def thresholds(self) -> list[Thresholds]:
@@ -96,14 +102,16 @@ class Observing:
         asked = self.approximant.samples
         return replace(self.approximant, samples=max(engine.samples_needed(asked), min(self.least_samples, asked)))
 
-    def hypermodel(self, model: Model, truth: Mapping[str, float], mergers: str, label: str = "") -> Hypermodel:
-        """What a fit of this model assumes. `label` names it in a message."""
+    def hypermodel(
+        self, model: Model, truth: Mapping[str, float], mergers: str, has_time: bool, label: str = ""
+    ) -> Hypermodel:
+        """What a fit of this model assumes, if the observing time is known or not. `label` names it in a message."""
         if model.sources != self.sources:
             raise InputError(
                 f"The catalog has sources={self.sources}, and the model sources={model.sources}: match them."
             )
         follow_ups = [epoch.follow_up for epoch in self.survey.epochs]
-        fitted = model.hypermodel(truth, follow_ups, mergers, self.measurement, self.channels.kilonova)
+        fitted = model.hypermodel(truth, follow_ups, mergers, self.measurement, self.channels.kilonova, has_time)
         check_channels(self.channels, fitted, label or model.label)
         if not any(self.channels) and mergers != "all":
             raise InputError(f"With counterpart=none every wave is dark, and mergers={mergers} fits none: use all.")
@@ -129,6 +137,7 @@ class Observing:
     def from_record(cls, record: Mapping[str, Any]) -> "Observing":
         objects = {
             "survey": Survey([Epoch.from_record(each) for each in record["survey"]]),
+            "sources": chosen_sources(record.get("sources", "bns")),
             "channels": Channels(*record["channels"]),
             "measurement": Measurement(**record["measurement"]),
             "approximant": choose_approximant(record["approximant"]),

@@ -180,7 +180,7 @@ def usable_injections(found: FoundInjections, model: Hypermodel, label: str = ""
         )
     columns = with_inclination(found.columns)
     if is_of_black_holes(model):
-        if np.sum(_source_masses(found, model)[1] > 2 * HEAVIEST_STAR_MSUN) < 10:
+        if np.sum(source_masses(found, model)[1] > 2 * HEAVIEST_STAR_MSUN) < 10:
             raise InputError(f"{_span(found, model)}. Give a file that covers black holes.")
         return dict(columns)
     # A mass is lightest in the cosmology that puts its distance at the highest redshift.
@@ -218,7 +218,7 @@ def check_covered(real: RealSiren, run: ObservingRun) -> None:
             )
 
 
-def _source_masses(found: FoundInjections, model: Hypermodel) -> Array:
+def source_masses(found: FoundInjections, model: Hypermodel) -> Array:
     """(body, injection), in the middle of the priors."""
     z = redshift_at(found.columns["luminosity_distance"], model, model.middle)
     return np.array([found.columns["mass_1"], found.columns["mass_2"]]) / (1 + z)
@@ -228,7 +228,7 @@ def _mass_range(found: FoundInjections, model: Hypermodel) -> tuple[float, float
     """A plain table shows only that of its found ones."""
     if found.source_mass_range:
         return found.source_mass_range
-    masses = _source_masses(found, model)
+    masses = source_masses(found, model)
     return float(masses.min()), float(masses.max())
 
 

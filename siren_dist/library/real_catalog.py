@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from siren_dist.choices.limits import MERGERS
+from siren_dist.choices.populations import chosen_sources
 from siren_dist.constants import YEAR_S, Array, InputError
 from siren_dist.inference.census import Thresholds
 from siren_dist.inference.engine import Engine, FitSettings
@@ -22,11 +23,14 @@ from siren_dist.library.faint_events import too_faint, with_suited_cut
 from siren_dist.library.jobs import Job, Kept, random_stream
 from siren_dist.library.model import Model
 from siren_dist.library.observing_runs import ObservingRun, check_covered, check_times, usable_injections
-from siren_dist.library.real_sirens import RealSiren, check_siren, is_of_black_holes, naming
+from siren_dist.library.real_classes import check_classes_of, injections_by_class, mixed_event
+from siren_dist.library.real_sirens import RealSiren, check_siren, is_of_black_holes, naming, with_inclination
 from siren_dist.library.selections import Instruments
+from siren_dist.library.several_classes import source_class
 from siren_dist.library.source_classes import SOURCE_CLASSES, SourceClass
 from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.measurement import Measurement
+from siren_dist.models.merger_classes import CLASSES
 from siren_dist.models.parameters import default_truth
 from siren_dist.numerics.threads import one_thread
 from siren_dist.status import Status
@@ -100,8 +104,14 @@ class RealCatalog(Catalog):
 
     # What a model must agree with
 
+    def is_bright(self) -> np.ndarray:
+        return np.array([not real.event.is_dark for real in self.events])
+
+    def suited(self, model: Model) -> Model:
+        return model.for_bright_events() if self.bright else model
+
     def chosen_mergers(self, model: Model, mergers: str | None) -> str:
-        chosen = mergers or ("bright" if any(model.channels) else "all")
+        chosen = mergers or model.usual_mergers
         if chosen in MERGERS[1:] and self.mergers == "bright":
             raise InputError(f"This catalog was read with mergers=bright: read the list with mergers={chosen}.")
         return super().chosen_mergers(model, chosen)
@@ -125,16 +135,22 @@ class RealCatalog(Catalog):
         if not taken:
             raise InputError("The catalog holds no event.")
         searched = any(real.event.counterpart in ("kilonova", "both") for real in taken)
-        fitted = model.hypermodel(self.fixed, [self.follow_up], mergers, searched=searched)
+        fitted = model.hypermodel(
+            self.fixed, [self.follow_up], mergers, None, searched, self.observing_years() is not None
+        )
         for run in dict.fromkeys(self.runs[term.run] for term in self.terms_of(fitted)):
             with naming(run.members[0]):
                 if run.found:
-                    usable_injections(run.found, fitted, label or model.label)
+                    (injections_by_class if fitted.has_classes else usable_injections)(
+                        run.found, fitted, label or model.label
+                    )
         for real in taken:
             with naming(real.event.name):
                 check_siren(real, fitted, label or model.label)
+                if fitted.has_classes:
+                    check_classes_of(real, self.run_of(real), fitted)
                 check_covered(real, self.run_of(real))
-        if fitted.rate_prior:
+        if fitted.takes_time:
             self.check_rate(mergers)
         return fitted
 
@@ -173,10 +189,11 @@ class RealCatalog(Catalog):
             return engine.prepare(siren, model.measurement, self._stream(real), mixture)
 
         purpose = type(engine), model.measurement
-        return [self.kept.once((real.event.name, *purpose), partial(prepare, real)) for real in self.bright]
+        tables = [self.kept.once((real.event.name, *purpose), partial(prepare, real)) for real in self.bright]
+        return list(map(mixed_event, self.bright, tables)) if model.has_classes else tables
 
     def dark_events(self, model: Hypermodel) -> list[Any]:
-        make = black_hole_points if is_of_black_holes(model) else dark_table
+        make: Any = mixed_event if model.has_classes else black_hole_points if is_of_black_holes(model) else dark_table
         return [self.kept.once((real.event.name, make), partial(make, real)) for real in self.dark]
 
     def dark_counts(self) -> Array:
@@ -224,19 +241,29 @@ class RealCatalog(Catalog):
 
     def found_injections(self, run: ObservingRun, model: Hypermodel) -> Columns:
         """As a store keeps them: `draw_density` is a density in cos(theta_jn) too."""
-        return usable_injections(run.found, model) if run.found else self.kept.result(self._injection_job(run, model))
+        if run.found:
+            return (
+                dict(with_inclination(run.found.columns)) if model.has_classes else usable_injections(run.found, model)
+            )
+        return self.kept.result(self._injection_job(run, model))
 
     def selections(self, model: Hypermodel, engine: Engine) -> list[Any]:
         from siren_dist.inference.lattice.points import WeightedPoints, prepare_injections
+        from siren_dist.inference.mixed.events import ClassSelection
         from siren_dist.inference.selection.terms import InjectionSelection
+
+        def summed(found: Mapping[str, Array], name: str) -> Any:
+            if name == "bns":
+                return InjectionSelection(found)
+            return WeightedPoints(**prepare_injections(_over_isotropic(found)), selection=0)
 
         def selection(run: ObservingRun) -> Any:
             if run.network and engine.selection == "table":
                 return self.kept.result(self._table_job(run, model))
-            found = self.found_injections(run, model)
-            if is_of_black_holes(model):
-                return WeightedPoints(**prepare_injections(_over_isotropic(found)), selection=0)
-            return InjectionSelection(found)
+            if run.found and model.has_classes:
+                by_class = injections_by_class(run.found, model)
+                return ClassSelection(*(summed(by_class[name], name) if name in by_class else None for name in CLASSES))
+            return summed(self.found_injections(run, model), model.population.name)
 
         return [selection(self.runs[term.run]) for term in self.terms_of(model)]
 
@@ -292,9 +319,11 @@ class RealCatalog(Catalog):
         return joined
 
     def _default_model(self) -> Hypermodel:
-        """That for which a network's injections are drawn: of black holes if most of the events are."""
-        are_black_holes = np.mean([real.has_two_black_holes for real in self.events]) > 0.5
-        model = Model(sources="bbh") if are_black_holes else Model(counterpart="neglect")
+        """That for which a network's injections are drawn: of neutron stars, of black holes, or of every class."""
+        two_holes = {real.has_two_black_holes for real in self.events}
+        model = (
+            Model(sources=CLASSES if len(two_holes) > 1 else "bbh") if any(two_holes) else Model(counterpart="neglect")
+        )
         return model.hypermodel(self.fixed, [self.follow_up], self.chosen_mergers(model, None))
 
     def save(self, path: str | os.PathLike[str]) -> Path:
@@ -319,7 +348,7 @@ class RealCatalog(Catalog):
 
 
 def _class_of(model: Hypermodel) -> SourceClass:
-    return SOURCE_CLASSES["bbh" if is_of_black_holes(model) else "bns"]
+    return source_class(chosen_sources(list(model.population.classes)))
 
 
 def _over_isotropic(found: Mapping[str, Array]) -> Columns:

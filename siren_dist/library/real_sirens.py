@@ -21,6 +21,7 @@ from siren_dist.models.cones import AngleCones
 from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.follow_up import THRESHOLDS, Sighting
 from siren_dist.models.measurement import without_velocity
+from siren_dist.models.mixed_binaries import MixedBinaryPopulation
 from siren_dist.models.parameters import Values, corners
 
 MAX_SAMPLES = 50_000  # of one event; more are thinned
@@ -173,17 +174,28 @@ def check_siren(real: RealSiren, model: Hypermodel, label: str) -> None:
             "Give it `counterpart`: burst, kilonova or both."
         )
     check_sighting(sighting_of(event), model, label)
-    uses_samples = not event.is_dark or model.mergers == "all"
+    uses_samples = not event.is_dark or (
+        model.mergers == "all" and not (model.has_classes and real.has_two_black_holes)
+    )
     if uses_samples and "theta_jn" not in real.samples and depends_on_inclination(model):
         raise InputError(
             f"its samples have no inclination (theta_jn or cos_theta_jn), on which the fitted model {label} depends. "
             "Give samples that have it, or fit neglect alone."
         )
-    z = redshift_at(real.samples["luminosity_distance"], model, model.middle) if event.is_dark else real.siren.redshift
-    masses = np.array([real.samples["mass_1"], real.samples["mass_2"]]) / (1 + z)
-    (_check_black_holes if is_of_black_holes(model) else _check_stars)(real, masses, model)
+    if not model.has_classes:
+        check_masses(real, model)
     if not event.is_dark:
         _check_distance(real, model)
+
+
+def check_masses(real: RealSiren, model: Hypermodel) -> None:
+    """For a model of one class of mergers."""
+    distance = real.samples["luminosity_distance"]
+    z = redshift_at(distance, model, model.middle) if real.event.is_dark else real.siren.redshift
+    masses = np.array([real.samples["mass_1"], real.samples["mass_2"]]) / (1 + z)
+    {"bns": _check_stars, "nsbh": _check_mixed_binary, "bbh": _check_black_holes}[model.population.name](
+        real, masses, model
+    )
 
 
 def redshift_at(distance: Array, model: Hypermodel, p: Values) -> Array:
@@ -230,8 +242,7 @@ def _check_stars(real: RealSiren, masses: Array, model: Hypermodel) -> None:
         raise InputError(
             f"its source-frame masses are {first:.3g} and {second:.3g} Msun, and the fitted population is of two "
             f"neutron stars up to {heaviest:.2g} Msun. {cure}"
-            + " Black holes need sources=bbh."
-            * bool(second > heaviest)
+            + f" Black holes need sources={'bbh' if second > heaviest else 'nsbh'}, alone or in a list."
         )
     (low, high), width = model.mass_extent.centre, model.mass_extent.width[1]
     offset = np.hypot(*(masses - np.clip(masses.mean(axis=0), low, high))) / width
@@ -254,6 +265,23 @@ def _check_black_holes(real: RealSiren, masses: Array, model: Hypermodel) -> Non
         raise InputError(
             f"its source-frame masses are {first:.3g} and {second:.3g} Msun, and the fitted population is of two black "
             f"holes from {lightest:.3g} to {heaviest:.3g} Msun. Leave it out, or widen the priors of the mass law."
+        )
+
+
+def _check_mixed_binary(real: RealSiren, masses: Array, model: Hypermodel) -> None:
+    """The lighter body must more likely than not be a star, the heavier a hole, and some law must reach that hole."""
+    from siren_dist.inference.lattice.geometry import trial_points
+
+    assert isinstance(model.population, MixedBinaryPopulation)
+    star = heaviest_star_msun(replace(model, population=model.population.of_stars))
+    lightest, heaviest = model.population.hole_bounds(trial_points(model, 256))
+    first, second = (real.quantiles(each, 0.5)[0] for each in masses)
+    reached = np.average((lightest < masses[0]) & (masses[0] < heaviest), weights=real.weights)
+    if second > star or first < min(lightest, HEAVIEST_STAR_MSUN) or reached < 0.01:
+        raise InputError(
+            f"its source-frame masses are {first:.3g} and {second:.3g} Msun, and the fitted population is of a black "
+            f"hole from {lightest:.3g} to {heaviest:.3g} Msun and a neutron star up to {star:.2g}. Leave it out, or "
+            "widen the priors of the mass laws."
         )
 
 

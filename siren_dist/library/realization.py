@@ -63,14 +63,21 @@ class Realization:
         simulation = self.simulation
         if simulation.mergers == "counted":
             years = min(years, SIMULATED_WHEN_COUNTED / dark_per_year(self.rates[epoch]))
-        process = simulation.observing.source_class.process(simulation.universe(self.truth, epoch))
-        stream = simulation.observing.seed, "dark", self.index, epoch
-        with self.kept.workers.sharing(process) as shared:  # it may hold a large table
-            pieces = [(shared, stream, number, years) for number in range(math.ceil(years / process.slice_years))]
-            slices = self.kept.workers.map("simulating mergers", f"mergers-{epoch}-{years!r}", _dark_slice, pieces)
+        slices = []
+        for name, process in simulation.observing.source_class.processes(
+            simulation.universe(self.truth, epoch)
+        ).items():
+            stream, key = (
+                (simulation.observing.seed, name, self.index, epoch),
+                f"{name.replace(' ', '-')}-{epoch}-{years!r}",
+            )
+            with self.kept.workers.sharing(process) as shared:  # it may hold a large table
+                pieces = [(shared, stream, number, years) for number in range(math.ceil(years / process.slice_years))]
+                slices += self.kept.workers.map("simulating mergers", key, _dark_slice, pieces)
         waves = joined(slices, simulation.observing.survey.epochs[epoch].network.n_instruments)
         offset = simulation.observing.survey.offsets[epoch]
-        return waves | {"arrival": offset + waves["arrival"], "epoch": np.full(len(waves["arrival"]), float(epoch))}
+        waves |= {"arrival": offset + waves["arrival"], "epoch": np.full(len(waves["arrival"]), float(epoch))}
+        return rows_of(waves, np.argsort(waves["arrival"], kind="stable"))
 
     def _bright(self, size: Size, instruments: int) -> Columns:
         observing, parts = self.simulation.observing, []

@@ -29,12 +29,12 @@ def simulation_of(
 ) -> Simulation:
     """With the default of `mergers`, a value for every parameter, and the table of mergers if there is one."""
     survey = observing.survey
-    mergers = mergers or ("bright" if any(model.channels) else "all")
+    mergers = mergers or model.usual_mergers
     for name in truth:
         if survey.is_timeline and all(name in epoch.thresholds for epoch in survey.epochs):
             raise InputError(f"Every epoch of the survey has a {name} of its own: leave out truth.{name}.")
     given = ({} if survey.is_timeline else survey.epochs[0].thresholds) | dict(truth)
-    values = model.true_values(given, counts=mergers != "bright" or model.population.rate_name in model.priors)
+    values = model.true_values(given, counts=mergers != "bright" or bool(model.rate_priors))
     if population is None:
         if population_years is not None or catalog_columns is not None:
             raise InputError(
@@ -42,13 +42,15 @@ def simulation_of(
             )
         return Simulation(model, observing, values, mergers)
 
+    if model.sources not in ("bns", "bbh"):
+        raise InputError("A `population` is the truth of one class, sources=bns or sources=bbh: use the laws instead.")
     from siren_dist.library.population import read_population
 
     laws = model.population
     of_the_laws = {*laws.masses.parameters, *laws.drift_parameters, *laws.rate.parameters, laws.rate_name}
     for name in of_the_laws & by_entry(truth, model.possible_parameters, are_truths=True).keys():
         raise InputError(f"With `population`, the table gives the masses and the rate: leave out the true {name}.")
-    table = read_population(population, population_years, laws.cosmology, values, model.sources, catalog_columns)
+    table = read_population(population, population_years, laws.cosmology, values, str(model.sources), catalog_columns)
     return Simulation(
         model, observing, {name: x for name, x in values.items() if name not in of_the_laws}, mergers, table
     )
@@ -87,12 +89,13 @@ def simulate(
     years : float, optional
         Or it holds all that arrives in this time from the survey's start. A timeline runs to its end by default.
     truth : mapping of str to float, optional
-        The values that differ from `Model.parameters`' defaults, and `merger_rate` or `bbh_merger_rate` in
-        Gpc^-3 yr^-1 at z = 0.
+        The values that differ from `Model.parameters`' defaults, and `merger_rate`, `nsbh_merger_rate` or
+        `bbh_merger_rate` in Gpc^-3 yr^-1 at z = 0.
     mergers : {"bright", "counted", "all"}, optional
-        What the catalog keeps of the waves with no counterpart: by default nothing, if there are counterparts.
+        What the catalog keeps of the waves with no counterpart: by default nothing, if there are counterparts
+        and one class of merger.
     population : path or pandas.DataFrame, optional
-        A table of mergers that is the truth, in place of the model's laws of mass and rate: see docs/populations.md.
+        A table of mergers that is the truth, in place of the model's laws of mass and rate: see docs/catalogs.md.
     population_years : float, optional
         The observer's years that the table stands for.
     catalog_columns : str, optional

@@ -24,6 +24,7 @@ from siren_dist.library.jobs import Job, Kept, random_stream
 from siren_dist.library.model import Model
 from siren_dist.library.observing import Observing
 from siren_dist.library.workers import Workers
+from siren_dist.models.merger_classes import CLASSES
 from siren_dist.numerics.threads import one_thread
 from siren_dist.simulation.catalog import SimulatedEvent
 from siren_dist.status import Status
@@ -73,6 +74,9 @@ class SimulatedCatalog(Catalog):
         """Of the bright events, and then of the dark ones whose data it holds."""
         return np.append(self.bright["arrival"], self.dark["arrival"])[: len(self)]
 
+    def is_bright(self) -> np.ndarray:
+        return np.argsort(self._arrivals, kind="stable") < self.n_bright
+
     def _within(self, span: tuple[float, float], bright: slice, timed: bool) -> "SimulatedCatalog":
         dark = rows_of(self.dark, slice(*self.dark["arrival"].searchsorted(span, "right")))
         return replace(self, bright=rows_of(self.bright, bright), dark=dark, span=span, timed=timed)
@@ -103,6 +107,8 @@ class SimulatedCatalog(Catalog):
         table = pd.DataFrame({name: x for name, x in columns.items() if name not in hidden})
         for name in ("mass_1", "mass_2") if len(table) else ():
             table[f"{name}_source"] = table[name] / (1 + table["redshift"])
+        if "black_holes" in table:
+            table["source_class"] = np.array(CLASSES)[table["black_holes"].to_numpy(int)]
         table["has_counterpart"] = np.arange(len(table)) < self.n_bright
         return table.sort_values("arrival", kind="stable", ignore_index=True).rename_axis("event")
 
@@ -139,7 +145,9 @@ class SimulatedCatalog(Catalog):
             count_progress("events tabulated")
             siren = bright_events.siren_of(self.observing, self.bright_event(k), posterior, assumed)
             rng = random_stream(self.observing.seed, "mixture", self.realization, int(self.bright["number"][k]))
-            return engine.prepare(siren, assumed, rng)
+            merger = rows_of(self.bright, slice(k, k + 1), len(self.bright_event(k).online))
+            for_engine = partial(engine.prepare, measurement=assumed, rng=rng)
+            return self.observing.source_class.prepared(self.observing, merger, siren, for_engine)
 
         for k, posterior in enumerate(self.bright_posteriors(approximant)):
             if isinstance(posterior, Status):
@@ -219,12 +227,12 @@ class SimulatedCatalog(Catalog):
     # The selection
 
     def hypermodel(self, model: Model, mergers: str) -> Hypermodel:
-        if (rate := model.population.rate_name) in model.priors and not self.timed:
+        for rate in model.rate_priors * (not self.timed):
             raise InputError(
                 f"priors.{rate} needs an observing time, and a catalog of so many events has none: simulate it "
                 "with `years`, and fit all of it or `catalog.until(years)`."
             )
-        return self.observing.hypermodel(model, self.truth, mergers)
+        return self.observing.hypermodel(model, self.truth, mergers, self.timed)
 
     def selections(self, model: Hypermodel, engine: Engine) -> list[Selection]:
         epochs = self.bright["epoch"] if self.n_bright and model.mergers != "all" else ()  # `all` needs no cut
@@ -309,4 +317,5 @@ class SimulatedCatalog(Catalog):
 
     def _table(self) -> "pd.DataFrame":
         shown = ["arrival", "mass_1_source", "mass_2_source", "redshift", "luminosity_distance", "viewing_angle"]
-        return self.sources.reindex(columns=[*shown, "snr_observed", "has_counterpart"])
+        labels = ["source_class"] * ("black_holes" in self.bright | self.dark)
+        return self.sources.reindex(columns=[*labels, *shown, "snr_observed", "has_counterpart"])

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from siren_dist.choices.limits import MAX_EVENTS, check_mergers
-from siren_dist.choices.model_checks import check_model
+from siren_dist.choices.model_checks import check_classes, check_model
 from siren_dist.constants import Array, InputError
 from siren_dist.inference.model import Hypermodel
 from siren_dist.library.dark_plan import DarkPlan, plan_dark, poisson_room
@@ -52,19 +52,20 @@ class Simulation:
         check_mergers(self.mergers)
         if not any(self.observing.channels) and self.mergers != "all":
             raise InputError(f"With counterpart=none every wave is dark, so mergers is all, and not {self.mergers}.")
+        check_classes(self.model.classes, self.mergers)
         check_model(self.true_model(self.truth))
         self.observing.source_class.check_observing(self.observing, self.mergers)
 
     def _values(self, truth: Truth, epoch: int) -> dict[str, float]:
         """With the epoch's own thresholds. A table's truth lacks the laws' parameters, which then have no effect."""
         population = self.model.population
-        defaults = default_truth(population.parameters | {population.rate_name: population.rate_parameter})
+        defaults = default_truth(population.parameters | population.rates)
         return defaults | dict(truth) | dict(self.observing.thresholds[epoch])
 
     def true_model(self, truth: Truth, epoch: int = 0) -> Hypermodel:
         """With every parameter fixed, so that no prior can change what is simulated."""
         model, values = self.model, self._values(truth, epoch)
-        del values[model.population.rate_name]
+        values.pop(model.population.rate_name, None)  # with a rate of its own, a model would count
         own: dict[str, Any] = {
             "population": model.population,
             "follow_up": self.observing.survey.epochs[epoch].follow_up,
@@ -76,6 +77,7 @@ class Simulation:
         """The true model with its priors, from which a calibration draws its truths."""
         model = self.model
         own: dict[str, Any] = {"truth": self.truth, "population": model.population, "mergers": self.mergers}
+        own["timed"] = bool(model.rate_priors) and not model.population.rate_name
         return Hypermodel.build(model.counterpart, model.priors, self.observing.measurement, **own)
 
     def universe(self, truth: Truth, epoch: int = 0) -> "Universe":

@@ -1,11 +1,11 @@
-"""What differs between the classes of merger in a simulation. A new class is one more subclass here.
+"""What differs between the classes of merger in a simulation. `several_classes` has those that are mixed.
 
 Kernels are imported where they are used, so that an error in a prior is answered before Numba has loaded.
 """
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -13,11 +13,15 @@ import numpy as np
 
 from siren_dist.constants import Array, InputError
 from siren_dist.inference.model import Hypermodel
+from siren_dist.inference.siren import Siren
+from siren_dist.library.columns import Columns
 from siren_dist.library.jobs import Job, random_stream
 from siren_dist.library.selections import Instruments
 from siren_dist.numerics.threads import one_thread
 
 if TYPE_CHECKING:
+    from siren_dist.gw.likelihood.approximant import Approximant
+    from siren_dist.gw.waveforms.waveform import Waveform
     from siren_dist.library.observing import Observing
     from siren_dist.simulation.universe import Universe
 
@@ -26,6 +30,12 @@ _TRIAL_MASSES = 4000
 
 class SourceClass(ABC):
     working_bytes: ClassVar[int]  # of a fit, for each wave with no counterpart
+
+    def waveform(self, name: str) -> "Waveform":
+        """That of its `Instruments`, given the key `waveform`."""
+        from siren_dist.gw.waveforms.waveform import get_waveform
+
+        return get_waveform(name)
 
     def check_observing(self, observing: "Observing", mergers: str) -> None:
         """Refuse a way of observing that cannot serve."""
@@ -64,12 +74,20 @@ class SourceClass(ABC):
         return sirens_and_waves(selection, model, truths)
 
     @abstractmethod
-    def process(self, universe: "Universe") -> Any:
-        """The waves with no counterpart as they arrive: it has `slice_years` and `simulate`."""
+    def processes(self, universe: "Universe") -> dict[str, Any]:
+        """The waves with no counterpart as they arrive, by random stream: each has `slice_years` and `simulate`."""
 
     @abstractmethod
     def observer(self, observing: "Observing", epoch: int) -> Any:
         """What gives their data: it has `observe`, `tables`, `samples` and `stored`."""
+
+    def bright_approximant(self, asked: "Approximant", source: Mapping[str, float]) -> "Approximant":
+        """That of a merger with a counterpart."""
+        return asked
+
+    def prepared(self, observing: "Observing", merger: Columns, siren: Siren, prepare: Callable[[Siren], Any]) -> Any:
+        """What a fit takes of one merger with a counterpart. `prepare` is the engine's."""
+        return prepare(siren)
 
 
 class NeutronStars(SourceClass):
@@ -109,10 +127,10 @@ class NeutronStars(SourceClass):
             return table_yearly_rates(universe, selection.detection)
         return yearly_rates(selection, true, universe.truth, universe.truth["merger_rate"])
 
-    def process(self, universe: "Universe") -> Any:
+    def processes(self, universe: "Universe") -> dict[str, Any]:
         from siren_dist.simulation.dark_catalog import DarkProcess
 
-        return DarkProcess.of(universe, universe.truth["merger_rate"])
+        return {"dark": DarkProcess.of(universe, universe.truth[universe.population.rate_name])}
 
     def observer(self, observing: "Observing", epoch: int) -> Any:
         from siren_dist.library.dark_events import DarkObserver
@@ -123,22 +141,29 @@ class NeutronStars(SourceClass):
 class BlackHoles(SourceClass):
     working_bytes = 150_000
 
+    @property
+    def sources(self) -> str:
+        """For a message."""
+        return "bbh"
+
     def check_observing(self, observing: "Observing", mergers: str) -> None:
         from siren_dist.library.observing import choose_approximant
 
         super().check_observing(observing, mergers)
         if observing.waveform not in ("auto", "IMRPhenomD"):
-            raise InputError(f"sources=bbh is simulated with IMRPhenomD: leave out waveform={observing.waveform}.")
+            raise InputError(
+                f"sources={self.sources} is simulated with IMRPhenomD: leave out waveform={observing.waveform}."
+            )
         asked = observing.approximant
         usual = [choose_approximant(name, forecast) for name in ("refined", "exact") for forecast in (False, True)]
         if asked not in [replace(each, noise=asked.noise, samples=asked.samples) for each in usual]:
             raise InputError(
-                "sources=bbh always has the full likelihood, with every parameter unknown: of `approximant`, set only "
-                "`noise` and `samples`."
+                f"sources={self.sources} always has the full likelihood, with every parameter unknown: of "
+                "`approximant`, set only `noise` and `samples`."
             )
 
     def check_universe(self, universe: "Universe", waveform: str) -> None:
-        self.process(universe)
+        self.processes(universe)
 
     def table_job(self, instruments: Instruments, max_area: float | None, n_events: int = 0) -> Job:
         return Job(_tabulate_black_holes, (instruments,))
@@ -167,13 +192,13 @@ class BlackHoles(SourceClass):
         waves = truths[model.population.rate_name] * one_year.expected_per_rate(truths, one_year.steps([0])[0])
         return 0 * waves, waves
 
-    def process(self, universe: "Universe") -> Any:
+    def processes(self, universe: "Universe") -> dict[str, Any]:
         from siren_dist.simulation.black_hole_table import BlackHolesOfTable
         from siren_dist.simulation.black_holes import BlackHoleProcess
 
         if universe.merger_table is not None:
-            return BlackHolesOfTable.of(universe, universe.merger_table)
-        return BlackHoleProcess.of(universe, universe.truth[universe.population.rate_name])
+            return {"dark": BlackHolesOfTable.of(universe, universe.merger_table)}
+        return {"dark": BlackHoleProcess.of(universe, universe.truth[universe.population.rate_name])}
 
     def observer(self, observing: "Observing", epoch: int) -> Any:
         from siren_dist.library.black_hole_events import BlackHoleObserver
@@ -199,7 +224,8 @@ def _inject_black_holes(instruments: Instruments, true: Hypermodel, count: int, 
     universe = Universe(
         instruments.network, instruments.waveform, true.em, true.fixed, true.measurement, true.population
     )
-    found = found_injections(BlackHoleProcess.of(universe, 1.0), count, random_stream(seed, "injections"))
+    processes = [BlackHoleProcess.of(universe.of_class(name), 1.0) for name in true.population.classes]
+    found = found_injections(processes, count, random_stream(seed, "injections"))
     return found | {"draw_density": found["draw_density"] / 2}
 
 

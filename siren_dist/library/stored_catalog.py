@@ -14,12 +14,13 @@ from siren_dist.constants import InputError
 from siren_dist.io.store.schema import Group, Meaning, Row, Static
 from siren_dist.library.catalog import Catalog
 from siren_dist.library.columns import Columns, no_mergers, rows_of
+from siren_dist.library.model import Model
 from siren_dist.library.observing import Observing, choose_approximant
 from siren_dist.library.simulation import Size
 from siren_dist.library.survey import Survey
 from siren_dist.models.black_hole_laws import PowerLawPeak
-from siren_dist.models.black_holes import BlackHolePopulation
 from siren_dist.models.measurement import Measurement
+from siren_dist.models.merger_classes import CLASSES
 from siren_dist.models.parameters import OPTIONAL, PARAMETERS
 
 if TYPE_CHECKING:
@@ -38,11 +39,7 @@ def write_store(path: str | os.PathLike[str], row: Row, static: Static, attribut
     if target.exists():
         raise InputError(f"{target} exists, and is left as it is: choose another path, or remove it first.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    holes = (
-        BlackHolePopulation().parameters
-        | PowerLawPeak.parameters
-        | {"bbh_merger_rate": BlackHolePopulation.rate_parameter}
-    )
+    holes = Model(sources=CLASSES).possible_parameters | PowerLawPeak.parameters
     meanings = {name: Meaning(each.long_name, each.units) for name, each in (PARAMETERS | OPTIONAL | holes).items()}
     store = Store(empty_layout(target, "realization", 10**12, {}), 1, meanings)
     store.set_attributes({"versions": {"siren_dist": __version__}, **attributes})

@@ -16,3 +16,9 @@ def spin_quantile(share: Array) -> Array:
     """The dimensionless aligned spin below which this share of the holes lie."""
     low, high = ndtr((-SPIN_LIMIT - SPIN_MEAN) / SPIN_STD), ndtr((SPIN_LIMIT - SPIN_MEAN) / SPIN_STD)
     return SPIN_MEAN + SPIN_STD * ndtri(low + (high - low) * share)
+
+
+def share_above(spin: Array) -> Array:
+    """The share of the holes whose aligned spin is at least this."""
+    low, high = ndtr((-SPIN_LIMIT - SPIN_MEAN) / SPIN_STD), ndtr((SPIN_LIMIT - SPIN_MEAN) / SPIN_STD)
+    return ((high - ndtr((spin - SPIN_MEAN) / SPIN_STD)) / (high - low)).clip(0.0, 1.0)

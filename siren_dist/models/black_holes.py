@@ -25,26 +25,27 @@ _RATE_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
-def prefixed(name: str) -> str:
-    return PREFIX + name.removeprefix(PREFIX)
+def prefixed(name: str, prefix: str = PREFIX) -> str:
+    return prefix + name.removeprefix(PREFIX).removeprefix(prefix)
 
 
 @dataclass(frozen=True)
 class BlackHoleRate(RateLaw):
-    """Any rate law, with `bbh_` before the names of its parameters."""
+    """Any rate law, with a prefix before the names of its parameters."""
 
     law: RateLaw = field(default_factory=MadauDickinson)
+    prefix: str = PREFIX
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
         built_in = MadauDickinson.parameters
         return {
-            prefixed(name): replace(each, **_RATE_DEFAULTS[name]) if each is built_in.get(name) else each
+            prefixed(name, self.prefix): replace(each, **_RATE_DEFAULTS[name]) if each is built_in.get(name) else each
             for name, each in self.law.parameters.items()
         }
 
     def log_rate(self, z: Any, p: Values, xp: Any = np) -> Any:
-        return self.law.log_rate(z, {**p, **{name: p[prefixed(name)] for name in self.law.parameters}}, xp)
+        return self.law.log_rate(z, {**p, **{name: p[prefixed(name, self.prefix)] for name in self.law.parameters}}, xp)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class BlackHolePopulation(Population):
 
     masses: BlackHoleMassLaw = field(default_factory=TwoPeaks)  # type: ignore[assignment]
 
+    name: ClassVar[str] = "bbh"
     rate_name: ClassVar[str] = "bbh_merger_rate"
     rate_parameter: ClassVar[Parameter] = MERGER_RATE
 

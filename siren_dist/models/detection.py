@@ -5,7 +5,7 @@ Angles are in radians in every function; hyperparameters that are angles are in 
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -91,6 +91,10 @@ class EMModel(ABC):
     def depends_on_mass(self) -> bool:
         """Whether `log_mass_factor` can differ from zero."""
         return self.mass_limit or overrides(self, EMModel, "log_mass_factor")
+
+    def without_mass_limit(self) -> "EMModel":
+        """For mixed binaries, where the star's disruption takes the place of that option."""
+        return replace(self, mass_limit=False) if self.mass_limit else self
 
     @property
     def limited_in_redshift(self) -> bool:

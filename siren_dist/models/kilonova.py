@@ -132,6 +132,9 @@ class TwoChannels(EMModel):
     def depends_on_mass(self) -> bool:
         return self.burst.depends_on_mass
 
+    def without_mass_limit(self) -> "TwoChannels":
+        return self.of(self.burst.without_mass_limit(), self.kilonova)
+
     @property
     def limited_in_redshift(self) -> bool:
         return self.burst.limited_in_redshift

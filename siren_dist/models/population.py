@@ -3,6 +3,7 @@
 Orientations are isotropic, and spins and tides uniform (supplement of arXiv:2405.02286, "Populations and detectors").
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -26,8 +27,19 @@ class Population:
     rate: RateLaw = field(default_factory=MadauDickinson)
     masses: MassLaw = field(default_factory=GaussianMasses)
 
+    name: ClassVar[str] = "bns"  # of its class of mergers
     rate_name: ClassVar[str] = "merger_rate"  # of the parameter that is its rate at z = 0
     rate_parameter: ClassVar[Parameter] = MERGER_RATE
+
+    @property
+    def classes(self) -> "Mapping[str, Population]":
+        """The population of each class of merger that it holds."""
+        return {self.name: self}
+
+    @property
+    def rates(self) -> dict[str, Parameter]:
+        """Each class's merger rate at z = 0."""
+        return {self.rate_name: self.rate_parameter}
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -41,6 +53,14 @@ class Population:
     def draw_masses(self, z: Array, truth: Values, rng: np.random.Generator) -> tuple[Array, Array]:
         """The source-frame masses of a merger at each redshift, the heavier first."""
         return draw_drifting(self.masses, lambda n, p: self.masses.draw(n, p, rng), z, truth, rng)
+
+    def draw_bodies(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        """The spins and tides of `n` mergers, where they are not those of neutron stars."""
+        return {}
+
+    def leaves_matter(self, sources: Mapping[str, Array], truth: Values) -> np.ndarray:
+        """Which of these simulated sources leave matter behind, without which there is no counterpart."""
+        return np.ones(len(sources["redshift"]), bool)
 
     def mass_bounds(self, p: Values) -> tuple[float, float]:
         """The lightest and the heaviest source-frame mass in Msun, at any redshift and any of these values."""

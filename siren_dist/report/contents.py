@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from siren_dist.report import (
+    classes,
     cosmology,
     error_budget,
     event_figures,
@@ -230,7 +231,12 @@ def real_events(run: Run) -> Contents:
     def chart(stem: str, names: list[str], caption: str) -> Chart | None:
         return Chart(stem, partial(posterior_figures.posteriors, run, names), caption) if names else None
 
-    results = [cautions, event_tables.results_table(run), event_tables.parameter_table(run, "Merger rate", rates)]
+    of_rates = (
+        "Merger rates: with no observing time, only their ratios are measured"
+        if run.has_only_ratios_of_rates
+        else "Merger rate"
+    )
+    results = [cautions, event_tables.results_table(run), event_tables.parameter_table(run, of_rates, rates)]
     marginals = chart("cosmology", run.headline, "Posteriors from all events.") if run.headline != ["H0"] else None
     jet = [event_tables.parameter_table(run, "EM detection", emission), event_tables.cone_table(run)]
     population = sections.population(run)
@@ -248,6 +254,7 @@ def real_events(run: Run) -> Contents:
         event_tables.results_table(run, brief=True),
         expansion.sentence(run, hubble),
         others and replace(others, header=others.header[:4], rows=[row[:4] for row in others.rows], note=""),
+        *classes.tables(Fits(run)),
         angles and replace(angles, title=f"{angles.title}: median and central 68.3%", note=""),
     ]
     return Contents(page, answer)

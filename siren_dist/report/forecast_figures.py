@@ -16,7 +16,7 @@ from siren_dist.report.timeline import Timeline
 from siren_dist.report.wording import basis_of_years
 
 
-def _along_timeline(timeline: Timeline, spans: Array, band: Array) -> tuple[Array, Array]:
+def along_timeline(timeline: Timeline, spans: Array, band: Array) -> tuple[Array, Array]:
     """Times, and the band's rows there: a power of the expected events between the spans, and so level in a gap."""
     events = timeline.expected_events(spans)
     known = (events > 0) & np.isfinite(band).all(axis=0)
@@ -28,7 +28,7 @@ def _along_timeline(timeline: Timeline, spans: Array, band: Array) -> tuple[Arra
     return times, np.exp([np.interp(log_events, np.log(events[known]), np.log(row[known])) for row in band])
 
 
-def _mark_epochs(axes: Axes, timeline: Timeline, zero: float, last: float) -> None:
+def mark_epochs(axes: Axes, timeline: Timeline, zero: float, last: float) -> None:
     """A grey stripe for each epoch up to the `last` time, with its name on end, away from the curves."""
     times, heights = np.transpose(axes.lines[0].get_xydata())
     middle = float(np.sqrt(np.prod(axes.get_ylim())))
@@ -71,7 +71,7 @@ def precision(study: Study, *, ax: Axes | None = None) -> Figure:
     for model in run.models:
         own = sigma.sel(em_model=model).transpose("years", "realization").values
         band = np.array([[quantile(row, LEVELS[name]) for row in own] for name in ("low", "median", "high")])
-        times, between = _along_timeline(timeline, spans, band) if timeline else (spans, band)
+        times, between = along_timeline(timeline, spans, band) if timeline else (spans, band)
         style.central_band(axes, zero + times, between, looks[model])
         axes.plot(zero + spans, band[1], looks[model].marker, color=looks[model].colour, zorder=4)
     for level in wanted_precisions(run):
@@ -79,7 +79,7 @@ def precision(study: Study, *, ax: Axes | None = None) -> Figure:
     axes.set(yscale="log", ylabel=r"Precision of $H_0$ [%]")
     style.plain_log_ticks(axes.yaxis)
     if timeline:
-        _mark_epochs(axes, timeline, zero, spans[-1])
+        mark_epochs(axes, timeline, zero, spans[-1])
     else:
         style.size_axis(axes, spans, "years")
     style.legend(figure, [looks[model].key(with_marker=True) for model in run.models], ax)

@@ -13,9 +13,13 @@ from siren_dist.constants import Array, InputError
 from siren_dist.models.black_hole_masses import BlackHoleMassLaw
 from siren_dist.models.black_holes import BlackHoleRate
 from siren_dist.models.detection import EMModel
+from siren_dist.models.drift import DRIFT, drifted
 from siren_dist.models.masses import MassLaw
+from siren_dist.models.merger_classes import CLASSES
+from siren_dist.models.mixed_binaries import HoleAndStar
 from siren_dist.models.rates import RateLaw
 from siren_dist.report import style
+from siren_dist.report.classes import WORDS
 from siren_dist.report.fits import Fits
 from siren_dist.report.run import Study, built
 
@@ -40,33 +44,52 @@ class Laws(NamedTuple):
 Curves = dict[str | None, Array]  # (draw, x), by fit
 
 
-def has_black_holes(fits: Fits) -> bool:
-    return "bbh.mass_law" in fits.run.laws(fits.reference)
+def classes_of(fits: Fits) -> list[str]:
+    laws = fits.run.laws(fits.reference)
+    return [name for name in CLASSES if f"{name}.rate_law".removeprefix("bns.") in laws]
 
 
-def _laws(recipes: Mapping[str, Any], black_holes: bool, em: EMModel | None, points: list[Point]) -> Laws:
-    masses: MassLaw | BlackHoleMassLaw | None
-    rate: RateLaw | None
-    if black_holes:
-        masses, rate = built(recipes["bbh.mass_law"], BlackHoleMassLaw), built(recipes["bbh.rate_law"], RateLaw)
-        rate = rate and BlackHoleRate(rate)
-    else:
-        masses, rate = built(recipes["mass_law"], MassLaw), built(recipes["rate_law"], RateLaw)
-    return Laws(masses, rate, em, points)
+def _chosen_class(fits: Fits, sources: str | None) -> str:
+    if (sources := sources or classes_of(fits)[0]) not in classes_of(fits):
+        raise InputError(f"These fits have no class {sources!r}. They have {', '.join(classes_of(fits))}.")
+    return sources
 
 
-def _every_law(fits: Fits) -> dict[str | None, Laws]:
-    run, black_holes = fits.run, has_black_holes(fits)
+def _laws(recipes: Mapping[str, Any], sources: str, em: EMModel | None, points: list[Point]) -> Laws:
+    def law(key: str, base: type) -> Any:
+        return built(recipes.get(key) or {}, base)
+
+    if sources == "bns":
+        return Laws(law("mass_law", MassLaw), law("rate_law", RateLaw), em, points)
+    masses, rate = law(f"{sources}.mass_law", BlackHoleMassLaw), law(f"{sources}.rate_law", RateLaw)
+    if sources == "nsbh":
+        masses = masses and (star := law("mass_law", MassLaw)) and HoleAndStar(masses, star)
+    return Laws(masses, rate and BlackHoleRate(rate, f"{sources}_"), em, points)
+
+
+def _every_law(fits: Fits, sources: str | None = None) -> dict[str | None, Laws]:
+    run, sources = fits.run, _chosen_class(fits, sources)
     found: dict[str | None, Laws] = {}
     for model in fits.models:
         columns = fits.values(model, _DRAWS)
         points = [dict(zip(columns, row, strict=True)) for row in np.hstack(list(columns.values())).tolist()]
-        found[model] = _laws(run.laws(model), black_holes, run.em(model), points)
+        found[model] = _laws(run.laws(model), sources, run.em(model), points)
     if fits.truth:
         from_file = bool(run.attribute("population"))  # and so with no true law of masses or rate
         true = run.true_em, [fits.truth]
-        found[_TRUTH] = Laws(None, None, *true) if from_file else _laws(run.true_laws, black_holes, *true)
+        found[_TRUTH] = Laws(None, None, *true) if from_file else _laws(run.true_laws, sources, *true)
     return found
+
+
+def _drifts(laws: Laws) -> bool:
+    names = laws.masses.parameters if laws.masses else ()
+    return any(laws.points[0].get(name + DRIFT) for name in names)
+
+
+def _name_class(axes: Axes, fits: Fits, sources: str, *more: str) -> None:
+    """Where it is not plain from the study."""
+    if words := [*[WORDS[sources]] * (len(classes_of(fits)) > 1), *more]:
+        axes.set_title(", ".join(words), loc="left", fontsize="medium")
 
 
 def _truth_key() -> Artist:
@@ -105,7 +128,9 @@ def _mass_density(law: MassLaw | BlackHoleMassLaw, masses: Array, p: Point, seco
 def mass_law(
     study: Study,
     *,
+    sources: str | None = None,
     secondary: bool = False,
+    redshift: float = 0.0,
     size: float | None = None,
     realization: int | None = None,
     ax: Axes | None = None,
@@ -118,8 +143,12 @@ def mass_law(
     ----------
     study, size, realization, ax
         As for `posterior`.
+    sources : str, optional
+        The class of merger. By default the first that the fits have.
     secondary : bool
-        For black holes: that of the lighter one.
+        For a binary with a black hole: that of the lighter body.
+    redshift : float
+        At which a law that drifts is drawn.
 
     Returns
     -------
@@ -127,10 +156,17 @@ def mass_law(
         That of `ax`, or else a new one.
     """
     fits = Fits(study, size, realization).checked()
-    black_holes = has_black_holes(fits)
+    sources = _chosen_class(fits, sources)
+    black_holes, every = sources != "bns", _every_law(fits, sources)
     if secondary and not black_holes:
         raise InputError("`secondary` is for black holes: the law of neutron stars is drawn for either star.")
-    laws = {model: (own.masses, own.points) for model, own in _every_law(fits).items() if own.masses}
+    laws: dict[str | None, tuple[Any, list[Any]]] = {
+        model: (own.masses, [drifted(own.masses, p, redshift) for p in own.points])
+        for model, own in every.items()
+        if own.masses
+    }
+    if sources == "nsbh" and secondary:  # its star has the neutron stars' law
+        laws, black_holes = {model: (law.star, points) for model, (law, points) in laws.items()}, False
     bounds = np.array([law.bounds_msun(p) for law, points in laws.values() for p in points] or [(1.0, 2.0)], float)
     lightest, heaviest = np.quantile(bounds[:, 0], 0.1), np.quantile(bounds[:, 1], 0.9)
     masses = (
@@ -143,11 +179,19 @@ def mass_law(
     figure, axes = style.panel(ax)
     style.legend(figure, _draw(axes, fits, masses, curves, "a mass law"), ax)
     axes.set(xlabel=r"Mass of one star [$M_\odot$]", ylabel=r"Density [$M_\odot^{-1}$]", ylim=(0, None))
+    _name_class(axes, fits, sources, *[f"at $z = {redshift:.2g}$"] * any(map(_drifts, every.values())))
     if black_holes:
         upper = np.max([np.quantile(values, _BAND[-1], axis=0) for values in curves.values()], axis=0)
         floor = 2 * upper.max() * 10.0**-_DECADES
         axes.set_ylim(floor, 2 * upper.max())
-        axes.set(xscale="log", yscale="log", xlim=(masses[0], 1.05 * masses[upper > floor].max()))
+        axes.set(
+            xscale="log",
+            yscale="log",
+            xlim=(
+                masses[0] if sources == "bbh" else 0.8 * masses[upper > floor].min(),
+                1.05 * masses[upper > floor].max(),
+            ),
+        )
         axes.set_xlabel(rf"{'Secondary' if secondary else 'Primary'} mass [$M_\odot$]")
         style.plain_log_ticks(axes.xaxis, (1, 3))
     return figure
@@ -157,6 +201,7 @@ def mass_law(
 def merger_rate(
     study: Study,
     *,
+    sources: str | None = None,
     max_redshift: float | None = None,
     size: float | None = None,
     realization: int | None = None,
@@ -164,12 +209,14 @@ def merger_rate(
 ) -> Figure:
     """The merger rate against redshift: each fit's median and 90% band, over the truth.
 
-    It is in Gpc^-3 yr^-1 if every fit has the rate itself as a parameter, and otherwise over its value at z = 0.
+    It is in Gpc^-3 yr^-1 if every fit measures or fixes the rate itself, and otherwise over its value at z = 0.
 
     Parameters
     ----------
     study, size, realization, ax
         As for `posterior`.
+    sources : str, optional
+        As for `mass_law`.
     max_redshift : float, optional
         By default, that of the farthest event.
 
@@ -179,9 +226,10 @@ def merger_rate(
         That of `ax`, or else a new one.
     """
     fits = Fits(study, size, realization).checked()
-    z, name = np.linspace(0, max_redshift or fits.redshifts[1], 100), "bbh_" * has_black_holes(fits) + "merger_rate"
-    laws = {model: (own.rate, own.points) for model, own in _every_law(fits).items() if own.rate}
-    absolute = all(name in points[0] for _, points in laws.values())
+    sources = _chosen_class(fits, sources)
+    z, name = np.linspace(0, max_redshift or fits.redshifts[1], 100), f"{sources}_merger_rate".removeprefix("bns_")
+    laws = {model: (own.rate, own.points) for model, own in _every_law(fits, sources).items() if own.rate}
+    absolute = all(name in points[0] for _, points in laws.values()) and not fits.run.has_only_ratios_of_rates
 
     def rate(law: RateLaw, p: Point) -> Array:
         return np.exp(law.log_rate(z, p) - law.log_rate(0.0, p)) * (p[name] if absolute else 1.0)
@@ -191,6 +239,7 @@ def merger_rate(
     style.legend(figure, _draw(axes, fits, z, curves, "a rate law"), ax)
     title = r"Merger rate [Gpc$^{-3}$ yr$^{-1}$]" if absolute else "Merger rate, over that at $z = 0$"
     axes.set(xlabel="Redshift", ylabel=title)
+    _name_class(axes, fits, sources)
     if axes.dataLim.y1 > 30 * axes.dataLim.y0:
         axes.set_yscale("log")
         style.plain_log_ticks(axes.yaxis)
@@ -266,11 +315,13 @@ def detection_probability(
 
 def population_panels(fits: Fits) -> list[Callable[..., Figure]]:
     """The figures above that these fits have."""
-    laws = _every_law(fits).values()
     found: list[Callable[..., Figure]] = []
-    if any(own.masses for own in laws):
-        found += [mass_law, *[partial(mass_law, secondary=True)] * has_black_holes(fits)]
-    found += [merger_rate] * any(own.rate for own in laws)
+    for sources in classes_of(fits):
+        laws, masses = _every_law(fits, sources).values(), partial(mass_law, sources=sources)
+        if any(own.masses for own in laws):
+            found += [masses, *[partial(masses, redshift=fits.redshifts[0])] * any(map(_drifts, laws))]
+            found += [partial(masses, secondary=True)] * (sources == "bbh" or classes_of(fits)[0] == sources == "nsbh")
+        found += [partial(merger_rate, sources=sources)] * any(own.rate for own in laws)
     return found + [partial(detection_probability, channel=name) for name in channels(fits) if fits.run.cosmology]
 
 
@@ -291,7 +342,7 @@ def population(study: Study, *, size: float | None = None, realization: int | No
     fits = Fits(study, size, realization).checked()
     if not (wanted := population_panels(fits)):
         raise InputError("The laws of this study are a user's classes: install them, to draw them.")
-    columns = 3 if len(wanted) == 3 else 2
+    columns = 2 if len(wanted) in (1, 2, 4) else 3
     figure, panels = style.panels(len(wanted), columns, style.PAGE / columns, 2.5)
     shown: set[str] = set()
     for axes, draw in zip(panels, wanted, strict=True):

@@ -127,6 +127,11 @@ class Run:
         two = {name: isinstance((recipes.get(name) or {}).get("kilonova"), Mapping) for name in self.models}
         return [name for name in self.models if two[name] == two[model]]
 
+    @property
+    def has_only_ratios_of_rates(self) -> bool:
+        """Whether its fits have merger rates as parameters, and no observing time that would measure their scale."""
+        return bool(self.attribute("only_ratios_of_rates"))
+
     def em(self, model: str) -> EMModel | None:
         """The counterpart that a fit assumes."""
         return em_model(self.attribute("em_models").get(model) or {})

@@ -9,6 +9,7 @@ import xarray as xr
 
 from siren_dist.report import (
     catalog_figures,
+    classes,
     cosmology_figures,
     expansion,
     population_figures,
@@ -88,13 +89,15 @@ def population(run: Run) -> Section:
     if population_figures.channels(fits):
         caption += " A chance is that for a source which the monitor or the search looks at, at the median redshift."
     caption += " The truth is a table of mergers, which follows no law." * bool(run.attribute("population"))
+    if run.has_only_ratios_of_rates:
+        caption += " With no observing time, the fit measures only the ratios of the classes' rates."
     chart = Chart("population", partial(population_figures.population, run), caption)
     return Section("Population", [chart if population_figures.population_panels(fits) else None])
 
 
 def events(run: Run) -> Section:
     steps = sirens.step_table(run)
-    items: list[Table | Chart | None] = [steps, sirens.dark_table(run)]
+    items: list[Table | Chart | None] = [steps, sirens.dark_table(run), *classes.tables(Fits(run))]
     if steps and run.has_counterparts:
         items.append(Chart("steps", partial(sirens.steps, run), "From mergers to sirens."))
     if catalog_figures.records_channels(run):

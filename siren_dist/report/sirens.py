@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from siren_dist.constants import Array, InputError
 from siren_dist.report import style
+from siren_dist.report.classes import WORDS
 from siren_dist.report.run import Run, Study, finite
 from siren_dist.report.table import Cell, Table, decimals_for, label, number, plus_minus, remark
 from siren_dist.report.timeline import Timeline
@@ -39,6 +40,11 @@ def yearly_steps(run: Run) -> list[Step]:
     steps = [("mergers", "mergers", ""), ("waves detected", "waves", "mergers")]
     steps += [("searched", "searches", "waves detected"), ("kilonova found", "kilonovae", "searched")]
     steps += [("burst seen", "joint_bursts", "waves detected")]
+    of_classes = [
+        Step(f"{kind} of {words}", _median_per_year(run, f"{name}_{kind}"), source)
+        for kind, source in (("waves", "waves detected"), ("sirens", "sirens"))
+        for name, words in WORDS.items()
+    ]
     found = [Step(name, _median_per_year(run, count), source) for name, count, source in steps]
     if not found[1].per_year.any():
         return []
@@ -46,7 +52,7 @@ def yearly_steps(run: Run) -> list[Step]:
         share = run.config.get("follow_up", {}).get("burst_redshift_share", 1.0)
         found.append(Step("burst with a redshift", found[-1].per_year * share, "burst seen"))
     found.append(Step("sirens", _median_per_year(run, "sirens"), "waves detected"))
-    return [step for step in found if step.per_year.any()]
+    return [step for step in found + of_classes if step.per_year.any()]
 
 
 def _count(value: float) -> Cell:

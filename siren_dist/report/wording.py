@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from siren_dist.io.store.annotations import RATES
+
 _WHOLE_FITS = {
     "neglect": "EM selection ignored",
     "known": "EM selection known",
@@ -24,7 +26,6 @@ _CHANNELS = {
     "kilonova": "kilonova",
 }
 _COSMOLOGICAL = ("H0", "Om0", "w0", "wa", "Xi0")  # named in every statement of years, whether free or fixed
-_RATES = ("merger_rate", "bbh_merger_rate")
 
 
 def fit_in_words(model: str) -> str:
@@ -68,7 +69,15 @@ def mergers_in_words(facts: Mapping[str, Any]) -> str:
             if table["per_year"]
             else f"{text}."
         )
-    for name in _RATES:
+    if rates := facts.get("merger_rates"):
+        each = [
+            f"{name} drawn {_prior(facts['priors'][name])}"
+            if {name, "all"} & set(facts["drawn"]) and isinstance(facts["priors"].get(name), list)
+            else f"{name} {rate:.4g}"
+            for name, rate in rates.items()
+        ]
+        return f"Per Gpc^3 and year: {', '.join(each)}."
+    for name in RATES:
         if isinstance(facts["priors"].get(name), list) and {name, "all"} & set(facts["drawn"]):
             return f"Each catalog draws its merger rate, {_prior(facts['priors'][name])} per Gpc^3 and year."
     return f"At a merger rate of {facts['merger_rate']:.4g} per Gpc^3 and year."

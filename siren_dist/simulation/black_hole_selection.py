@@ -10,6 +10,7 @@ it turns a source's angles without changing their distribution.
 """
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -167,16 +168,16 @@ def _probabilities(table: Array, places: Array) -> Array:
     return result
 
 
-def found_injections(process: BlackHoleProcess, count: int, rng: np.random.Generator) -> Columns:
+def found_injections(processes: Sequence[BlackHoleProcess], count: int, rng: np.random.Generator) -> Columns:
     """At least `count` detected sources, with the columns of `Catalog.injections()`.
 
     `draw_density` is that of the draws in mass_1, mass_2 and luminosity_distance, times the number drawn. They are
     drawn from cells on the table's axes: most often where the true population, broadened, is detected, and at times
-    anywhere.
+    anywhere. Each of the `processes`, one for each class of merger, gets an equal share.
     """
-    network = process.universe.network
+    network = processes[0].universe.network
     table = tabulate_black_hole_detection(network)
-    chance, found = _cell_chances(process, table, rng), list[Columns]()
+    chance, found = np.mean([_cell_chances(each, table, rng) for each in processes], axis=0), list[Columns]()
     while sum(len(batch["mass_1"]) for batch in found) < count:
         if len(found) == _MOST_BATCHES:
             raise InputError(f"{network.name} finds too few of these black holes to give {count:,} injections.")

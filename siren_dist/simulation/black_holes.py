@@ -25,9 +25,9 @@ from siren_dist.gw.snr import noise_weighted_power
 from siren_dist.gw.waveforms import taylorf2
 from siren_dist.gw.waveforms.waveform import to_points
 from siren_dist.models.black_hole_spins import SPIN_LIMIT, SPIN_MEAN, SPIN_STD, spin_quantile
-from siren_dist.models.black_holes import BlackHolePopulation
 from siren_dist.models.cones import inverse_cdf
 from siren_dist.models.cosmology import Z_LIMIT
+from siren_dist.models.population import Population
 from siren_dist.simulation import sources
 from siren_dist.simulation.observation import draw_noise_seeds
 from siren_dist.simulation.sources import Columns
@@ -44,17 +44,15 @@ class BlackHoleProcess:
     """The black holes' mergers within a network's reach. `redshift_density` is unnormalised, on the grid `redshift`."""
 
     universe: Universe
-    population: BlackHolePopulation
+    population: Population
     redshift: Array
     redshift_density: Array
     slice_years: float
 
     @classmethod
     def of(cls, universe: Universe, merger_rate: float) -> "BlackHoleProcess":
-        """`merger_rate` is in Gpc^-3 yr^-1 at z = 0, and `universe.population` is a `BlackHolePopulation`."""
+        """`merger_rate` is in Gpc^-3 yr^-1 at z = 0. Injections are drawn around those of any class."""
         population, truth = universe.population, universe.truth
-        if not isinstance(population, BlackHolePopulation):
-            raise TypeError("Black holes are drawn from a BlackHolePopulation.")
         z = np.geomspace(1e-5, Z_LIMIT, 512)
         nearest = universe.gw_distance(z, universe.luminosity_distance(z), -5.0)
         heaviest = np.log(2 * population.mass_bounds(truth)[1] * (1 + z))
@@ -62,8 +60,8 @@ class BlackHoleProcess:
         within = np.flatnonzero(nearest < horizon)
         if not len(within) or not merger_rate > 0:
             raise InputError(
-                f"{universe.network.name} detects none of these black holes. Check bbh_merger_rate, the mass law and "
-                "network.snr_threshold."
+                f"{universe.network.name} detects none of these mergers. Check {population.rate_name}, the mass law "
+                "and network.snr_threshold."
             )
         z = np.linspace(1e-8, z[min(within[-1] + 1, len(z) - 1)], 16384)
         density = np.exp(population.log_redshift_density(z, universe.luminosity_distance(z), truth))
@@ -136,12 +134,19 @@ def posterior_samples(
     Their `prior` is flat in ln mass_1, ln mass_2 and the distance, and is not normalised. They are worth about half as
     many independent ones.
     """
-    points = event_points(network, detected, k, noise=noise, effort=-(-3 * count // (2 * POINTS)))
-    rng = np.random.default_rng([int(detected["noise_seed"][k]), 1])
-    below = np.cumsum(points.weight * points.luminosity_distance)
+    points = event_points(network, detected, k, noise=noise, effort=effort_for(count))
+    return equal_weights(vars(points), count, np.random.default_rng([int(detected["noise_seed"][k]), 1]))
+
+
+def effort_for(samples: int) -> int:
+    return -(-3 * samples // (2 * POINTS))
+
+
+def equal_weights(points: Mapping[str, Array], count: int, rng: np.random.Generator) -> Columns:
+    """The samples of `posterior_samples`, from the columns of `LikelihoodPoints`."""
+    below = np.cumsum(points["weight"] * points["luminosity_distance"])
     chosen = rng.permutation(np.searchsorted(below[:-1] / below[-1], (np.arange(count) + rng.random()) / count))
-    names = ("mass_1", "mass_2", "luminosity_distance", "theta_jn")
-    samples = {name: getattr(points, name)[chosen] for name in names}
+    samples = {name: points[name][chosen] for name in ("mass_1", "mass_2", "luminosity_distance", "theta_jn")}
     return samples | {"prior": 1 / (samples["mass_1"] * samples["mass_2"])}
 
 

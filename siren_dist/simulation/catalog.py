@@ -6,7 +6,8 @@ at a rate in proportion to
     P(detected) [F_burst + (1 - F_burst) F_kilonova]
 
 Each of the two terms is drawn from the mergers that its own channel can see (`mergers`). The network's detection, the
-other channel and the cut on sky area, which F_kilonova includes, are left to rejection.
+other channel and the cut on sky area, which F_kilonova includes, are left to rejection. So is a mixed binary that
+leaves no matter outside its hole.
 """
 
 from collections.abc import Iterator, Mapping
@@ -18,6 +19,7 @@ from siren_dist.constants import Array, InputError
 from siren_dist.models.detection import EMModel
 from siren_dist.models.follow_up import FollowUp, Sighting
 from siren_dist.models.measurement import Measurement
+from siren_dist.models.merger_classes import CLASSES
 from siren_dist.simulation import sources
 from siren_dist.simulation.mergers import Mergers, mergers_seen_by, no_event
 from siren_dist.simulation.observation import detect, draw_found, draw_noise_seeds, sky_area_of
@@ -76,6 +78,7 @@ def _label(channel: EMModel) -> str:
 def _sirens_of(mergers: Mergers, count: int, rng: np.random.Generator) -> Columns:
     """One channel's term of the sum, from `count` of the mergers that it can see."""
     universe, own, detected = mergers.universe, _label(mergers.channel), detect(mergers, count, rng)
+    detected = sources.select(detected, universe.population.leaves_matter(detected, universe.truth))
     found = {label: np.full(len(detected["redshift"]), label == own) for label in ("has_burst", "has_kilonova")}
     for channel in universe.counterpart.channels:
         if _label(channel) != own:
@@ -84,17 +87,42 @@ def _sirens_of(mergers: Mergers, count: int, rng: np.random.Generator) -> Column
     return detected if own == "has_burst" else sources.select(detected, ~found["has_burst"])
 
 
+class _Terms:
+    """The terms of the sum, for one class of mergers, with the `yearly` mergers that each draws from at a rate of 1."""
+
+    def __init__(self, universe: Universe) -> None:
+        self.universe = universe
+        self.mergers = {_label(channel): mergers_seen_by(universe, channel) for channel in _watching(universe)}
+        self.yearly = {label: universe.exposure(x.channel) * x.per_year(1.0) for label, x in self.mergers.items()}
+
+    def sirens(self, count: int, rng: np.random.Generator) -> Columns:
+        if len(self.universe.counterpart.channels) == 1:
+            return _sirens_of(next(iter(self.mergers.values())), count, rng)
+        bursts = rng.binomial(count, self.yearly.get("has_burst", 0.0) / sum(self.yearly.values()))
+        counts = {"has_burst": bursts, "has_kilonova": count - bursts}
+        return _shuffled([_sirens_of(term, counts[label], rng) for label, term in self.mergers.items()], rng)
+
+
+def _shuffled(parts: list[Columns], rng: np.random.Generator) -> Columns:
+    joined = sources.concatenate(parts)
+    return sources.select(joined, rng.permutation(len(joined["redshift"])))
+
+
 def _batches(universe: Universe, rng: np.random.Generator) -> Iterator[Columns]:
     """The sirens among `_BATCH` mergers at a time, as they would be with no cut on sky area."""
-    terms = {_label(channel): mergers_seen_by(universe, channel) for channel in _watching(universe)}
-    while len(universe.counterpart.channels) == 1:
-        yield _sirens_of(next(iter(terms.values())), _BATCH, rng)
-    rates = {label: universe.exposure(term.channel) * term.per_year(1.0) for label, term in terms.items()}
+    classes = [_Terms(each) for each in universe.with_stars()]
+    while not universe.has_classes:
+        yield classes[0].sirens(_BATCH, rng)
+    yearly = np.array([sum(x.yearly.values()) * universe.truth[x.universe.population.rate_name] for x in classes])
     while True:
-        bursts = rng.binomial(_BATCH, rates.get("has_burst", 0.0) / sum(rates.values()))
-        counts = {"has_burst": bursts, "has_kilonova": _BATCH - bursts}
-        both = sources.concatenate([_sirens_of(term, counts[label], rng) for label, term in terms.items()])
-        yield sources.select(both, rng.permutation(len(both["redshift"])))
+        parts = []
+        for terms, count in zip(classes, rng.multinomial(_BATCH, yearly / yearly.sum()).tolist(), strict=True):
+            sirens, holes = terms.sirens(count, rng), CLASSES.index(terms.universe.population.name)
+            found = len(sirens["redshift"])
+            parts.append(
+                sirens | {"black_holes": np.full(found, 1.0 * holes), "noise_seed": draw_noise_seeds(found, rng)}
+            )
+        yield _shuffled(parts, rng)
 
 
 def _after_area_cut(universe: Universe, batch: Columns, n: int, rng: np.random.Generator) -> Columns:

@@ -7,6 +7,7 @@ without them. Time is cut in slices of `_SLICE` mergers on average, and each sli
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from siren_dist.simulation.mergers import Mergers, mergers_seen_by
 from siren_dist.simulation.observation import HOST_COLUMNS, detect, draw_found, draw_noise_seeds, sky_area_of
 from siren_dist.simulation.sources import Columns
 from siren_dist.simulation.universe import Universe
+
+if TYPE_CHECKING:
+    from siren_dist.simulation.black_holes import BlackHoleProcess
 
 _SLICE = 8192
 
@@ -49,3 +53,19 @@ class DarkProcess:
                 found &= detected["sky_area"] <= max_area
             dark &= ~found
         return sources.select({name: x for name, x in detected.items() if name not in HOST_COLUMNS}, dark)
+
+
+@dataclass(frozen=True)
+class ClassProcess:
+    """That of one class among several. Its mergers say how many `black_holes` they have."""
+
+    process: "DarkProcess | BlackHoleProcess"
+    black_holes: int
+
+    @property
+    def slice_years(self) -> float:
+        return self.process.slice_years
+
+    def simulate(self, number: int, years: float, rng: np.random.Generator) -> Columns:
+        mergers = self.process.simulate(number, years, rng)
+        return mergers | {"black_holes": np.full(len(mergers["arrival"]), float(self.black_holes))}

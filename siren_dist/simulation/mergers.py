@@ -90,6 +90,7 @@ class MergersOfLaws:
         mass_1, mass_2 = self.universe.population.draw_masses(z, self.universe.truth, rng)
         chance = np.exp(self.channel.log_mass_factor(mass_1 + mass_2, self.universe.truth))
         masses = {"mass_1_source": mass_1, "mass_2_source": mass_2}
+        masses |= self.universe.population.draw_bodies(n, rng)
         return {"redshift": z, "distance": distance, "angle": angle, **masses, "chance": chance * (angle > 0)}
 
 

@@ -81,6 +81,7 @@ def as_channels_see(detected: Columns) -> tuple[Array, Array, Array, Array]:
 def draw_found(universe: Universe, channel: EMModel, detected: Columns, rng: np.random.Generator) -> np.ndarray:
     """Which of these mergers a channel finds, each with the chance F = exposure x P. No cut on area is made."""
     seen = channel.draw_seen(*as_channels_see(detected), universe.truth, rng)
+    seen &= universe.population.leaves_matter(detected, universe.truth)
     return seen & (rng.random(len(seen)) < universe.exposure(channel))
 
 

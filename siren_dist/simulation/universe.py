@@ -1,7 +1,7 @@
 """All that a catalog is drawn from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from siren_dist.gw.waveforms.waveform import Waveform
 from siren_dist.models.detection import EMModel
 from siren_dist.models.follow_up import FollowUp
 from siren_dist.models.measurement import Measurement
+from siren_dist.models.merger_classes import MergerClasses
 from siren_dist.models.population import Population
 from siren_dist.simulation.merger_table import MergerTable
 
@@ -30,6 +31,20 @@ class Universe:
     population: Population = field(default_factory=Population)
     follow_up: FollowUp = field(default_factory=FollowUp)
     merger_table: MergerTable | None = None
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether its mergers are drawn through `of_class`."""
+        return isinstance(self.population, MergerClasses)
+
+    def of_class(self, name: str) -> "Universe":
+        """The same with one class of its mergers."""
+        counterpart = self.counterpart.without_mass_limit() if name == "nsbh" else self.counterpart
+        return replace(self, population=self.population.classes[name], counterpart=counterpart)
+
+    def with_stars(self) -> "list[Universe]":
+        """That of each class that can have a counterpart."""
+        return [self.of_class(name) for name in self.population.classes if name != "bbh"]
 
     def exposure(self, channel: EMModel) -> float:
         """The share of the mergers that one of the counterpart's channels watches."""

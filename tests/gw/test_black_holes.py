@@ -121,7 +121,7 @@ def test_the_table_is_defined_everywhere():
 
 def test_found_injections_and_the_table_give_one_selection_term():
     process, rng = black_hole_process(O4), np.random.default_rng(0)
-    found = found_injections(process, 10_000, rng)
+    found = found_injections([process], 10_000, rng)
     weight = population_density(process)(*(found[name] for name in NAMES)) / found["draw_density"]
     mergers = process.draw_mergers(1_000_000, rng)
     z = mergers["redshift"]

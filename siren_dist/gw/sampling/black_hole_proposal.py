@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from siren_dist.constants import Array
 from siren_dist.gw.likelihood.frame import Frame, bin_frequencies, polarization
@@ -62,6 +63,12 @@ class IntrinsicPrior:
         """The masses' part, in a unit of ln Mc and of the asymmetry."""
         return self.mass_index * points[0] - (1 + 0.1 * self.mass_index) * np.log(1 - points[1] ** 2)
 
+    def log_volume(self, free: np.ndarray) -> float:
+        """ln of the integral of `log_density` over the spins and tides that are free."""
+        std = np.where(self.precision > 0, self.precision, 1.0) ** -0.5
+        gaussian = np.sqrt(2 * np.pi) * std * np.ptp(ndtr((self.box - self.mean) / std), axis=0)
+        return float(np.log(np.where(self.precision > 0, gaussian, np.ptp(self.box, axis=0))[2:6][free[2:6]]).sum())
+
     def log_density(self, points: Array) -> Array:
         inside = ((self.box[0, :6, None] <= points[:6]) & (points[:6] <= self.box[1, :6, None])).all(axis=0)
         gaussian = -0.5 * self.precision @ (points - self.mean[:, None]) ** 2
@@ -91,6 +98,8 @@ class BlackHoleProposal:
     free : array of bool (7,)
         Which rows of a waveform's `points` are free. The time must be.
     prior : IntrinsicPrior
+    start : array (7,), optional
+        Where the search for the maxima starts, with the values of the rows that are not free. By default, at the peak.
 
     Attributes
     ----------
@@ -100,7 +109,9 @@ class BlackHoleProposal:
 
     phase_shift_mean, phase_shift_std = 0.0, 1.0  # a free phase asks for no shift
 
-    def __init__(self, frame: Frame, peak: Peak, free: np.ndarray, prior: IntrinsicPrior) -> None:
+    def __init__(
+        self, frame: Frame, peak: Peak, free: np.ndarray, prior: IntrinsicPrior, start: Array | None = None
+    ) -> None:
         self.expansion, self.prior, self.good_fit = frame.expansion, prior, _good_fit(frame, peak)
         self.free, self.rows, self.free_masses = free, _ORDER[free[_ORDER]], bool(free[1])
         # A Gaussian of the same variance stands in for a flat prior on a spin or a tide.
@@ -113,10 +124,11 @@ class BlackHoleProposal:
         self.holding_first = np.diag(1e14 * (np.arange(len(self.rows)) == 0) * (len(self.rows) > 2))
         self.low, self.high = np.where(self.rows == 6, [[-1e3], [1e3]], (1 - 1e-5) * prior.box[:, self.rows])
 
-        centres = np.repeat(peak.point[:, None], _NODES if self.free_masses else 4, axis=1)
+        start = peak.point if start is None else start
+        centres = np.repeat(start[:, None], _NODES if self.free_masses else 4, axis=1)
         if self.free_masses:
             centres[1] = np.linspace(prior.box[0, 1], prior.box[1, 1], _NODES)
-        centres, hessian, self.evidence = self._maximize(centres, peak.point[1])
+        centres, hessian, self.evidence = self._maximize(centres, start[1])
         self.nodes, self.best_point = centres[1].copy(), centres[:, self.evidence.argmax()].copy()
         # H = U U^T with U upper triangular, so F = U^-T is lower triangular.
         factor = np.linalg.inv(np.linalg.cholesky(hessian[:, ::-1, ::-1])[:, ::-1, ::-1].transpose(0, 2, 1))

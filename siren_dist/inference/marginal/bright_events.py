@@ -69,15 +69,29 @@ class BrightEvents:
     def add_terms(self, points: Mapping[int, Points], events: range, total: Array) -> None:
         """Add the sum of these events' ln L_i to `total`, at each point."""
         for index, batch in self._batches(points, events):
-            grid, packed = self._grids[index], self._packed[index]
-            if not grid.depends_on_point:
-                add_event(packed[0], batch, total)
-                continue
-            weights, log_jacobian = grid.weights(points[self._kinds[index][0]])
-            total += log_jacobian
-            for node in np.flatnonzero(weights.any(axis=1)).tolist():
-                add_event(packed[node], batch, term := np.zeros(len(total)))
-                add_weighted(total, weights[node], term)
+            self._add_event(points, index, batch, total)
+        self._add_exposures(points, events, total)
+
+    def terms(self, points: Mapping[int, Points], events: range) -> Array:
+        """ln L_i (event, point) of each of these events."""
+        terms = np.zeros((len(events), len(next(iter(points.values())))))
+        for (index, batch), own in zip(self._batches(points, events) if events else (), terms, strict=True):
+            self._add_event(points, index, batch, own)
+            self._add_exposures(points, range(index, index + 1), own)
+        return terms
+
+    def _add_event(self, points: Mapping[int, Points], index: int, batch: Batch, total: Array) -> None:
+        grid, packed = self._grids[index], self._packed[index]
+        if not grid.depends_on_point:
+            add_event(packed[0], batch, total)
+            return
+        weights, log_jacobian = grid.weights(points[self._kinds[index][0]])
+        total += log_jacobian
+        for node in np.flatnonzero(weights.any(axis=1)).tolist():
+            add_event(packed[node], batch, term := np.zeros(len(total)))
+            add_weighted(total, weights[node], term)
+
+    def _add_exposures(self, points: Mapping[int, Points], events: range, total: Array) -> None:
         if self._model.counts or not self._model.em.is_lone_burst:  # otherwise the exposure cancels, and is left out
             for (index, outcomes), count in Counter(self._kinds[events.start : events.stop]).items():
                 for channel, seen in zip(points[index].channels, outcomes, strict=True):

@@ -14,6 +14,7 @@ from siren_dist.inference.lattice.likelihood import LatticeLikelihood
 from siren_dist.inference.marginal.build import build_likelihood
 from siren_dist.inference.marginal.event_table import EventTable
 from siren_dist.inference.marginal.likelihood import MarginalLikelihood
+from siren_dist.inference.mixed.likelihood import MixedLikelihood
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.samplers.base import LogLikelihood, Posterior, Sampler
 from siren_dist.inference.samplers.importance import ImportanceSampler
@@ -23,17 +24,19 @@ from siren_dist.inference.summary import summarize
 from siren_dist.models.black_holes import BlackHolePopulation
 from siren_dist.status import Status
 
-AnyLikelihood = MarginalLikelihood | LatticeLikelihood
+AnyLikelihood = MarginalLikelihood | LatticeLikelihood | MixedLikelihood
 
 
 def likelihood_of(
-    tables: Sequence[EventTable],
+    tables: Sequence[Any],
     selections: Sequence[Any],
     model: Hypermodel,
     n_events: Sequence[int],
     census: Census | None,
 ) -> AnyLikelihood:
     """That of the model's class of mergers. Black holes are all in the census, since none has a counterpart."""
+    if model.has_classes:
+        return MixedLikelihood(tables, selections, model, n_events, census)
     if census and isinstance(model.population, BlackHolePopulation):
         counts = census.dark_counts.sum(axis=1).astype(int).tolist()
         return LatticeLikelihood(census.dark, selections, model, counts, census.years, census.simulated)
@@ -66,7 +69,12 @@ def _result(
         return {name: each[rows] for name, each in sample.values.items()}
 
     flags = [] if sizes[worst] >= MIN_EFFECTIVE_SAMPLES else [f"{sizes[worst]:.0f} effective samples of {worst}"]
-    if isinstance(likelihood, LatticeLikelihood):
+    classes = {}
+    if isinstance(likelihood, MixedLikelihood):
+        classes = likelihood.class_chances(points := thinned(256), n)
+        noise, reasons = likelihood.noise(points, n, classes)
+        summary, flags = summary | noise, flags + reasons
+    elif isinstance(likelihood, LatticeLikelihood):
         noise, reasons = likelihood.noise(thinned(200), n)
         summary, flags = summary | noise, flags + reasons
     elif n and any(isinstance(selection, InjectionSelection) for selection in likelihood.selections):
@@ -78,7 +86,9 @@ def _result(
     events = {}
     if settings.event_draws and isinstance(likelihood, MarginalLikelihood):
         events = likelihood.draw_events(thinned(settings.event_draws), likelihood.bright_events(n), rng)
-    return Fit(Status.of_flags(flags), draws, summary, events)
+    elif settings.event_draws and isinstance(likelihood, MixedLikelihood):
+        events = likelihood.draw_events(thinned(settings.event_draws), n, classes, rng)
+    return Fit(Status.of_flags(flags), draws, summary, events, classes if len(classes) > 1 else {})
 
 
 def _posteriors(

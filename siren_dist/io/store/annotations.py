@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-_RATES = ("bbh_merger_rate", "merger_rate")
+RATES = ("merger_rate", "nsbh_merger_rate", "bbh_merger_rate")
 
 
 def root_attribute(attributes: Mapping[Any, Any], name: str) -> Any:
@@ -60,7 +60,7 @@ def assumptions(attributes: Mapping[Any, Any], truth: xr.Dataset) -> dict[str, A
     for own in root_attribute(attributes, "priors").values():
         # A parameter that one model fixes and another fits is listed with its prior.
         priors |= {name: prior["spec"] for name, prior in own.items() if prior["std"] or name not in priors}
-    rates = [float(_median(truth[name])) for name in _RATES if name in truth]
+    rates = {name: float(_median(truth[name])) for name in RATES if name in truth}
     if population := root_attribute(attributes, "population"):
         yearly = _median(truth["mergers_per_year"]).max() if "mergers_per_year" in truth else 0.0
         population = population | {"per_year": float(np.nan_to_num(yearly))}
@@ -70,7 +70,8 @@ def assumptions(attributes: Mapping[Any, Any], truth: xr.Dataset) -> dict[str, A
         yearly = _median(truth[counted]) if counted in truth else np.full(len(epochs), nan)
         epochs = [epoch | {"events_per_year": float(rate)} for epoch, rate in zip(epochs, yearly, strict=True)]
     return {
-        "merger_rate": rates[0] if rates else config.get("merger_rate"),
+        "merger_rate": next(iter(rates.values()), config.get("merger_rate")),
+        **({"merger_rates": rates} if len(rates) > 1 else {}),
         "drawn": ["all"] if config.get("experiment") == "calibration" else config.get("forecast", {}).get("draw", []),
         "priors": priors,
         "chosen_priors": list(config.get("priors", {})),

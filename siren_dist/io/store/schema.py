@@ -42,6 +42,7 @@ class Meaning(NamedTuple):
     units: str = "1"
 
 
+_CLASSES = {"bns": "two neutron stars", "nsbh": "a neutron star and a black hole", "bbh": "two black holes"}
 MEANINGS = {
     "em_model": Meaning("model of the electromagnetic selection in the fit"),
     "n_events": Meaning("number of events in the fit"),
@@ -105,6 +106,15 @@ MEANINGS = {
     "n_detected": Meaning("number of joint detections so far"),
     "n_dark": Meaning("number of waves with no counterpart in the fit"),
     "dark_event": Meaning("index of the wave with no counterpart"),
+    "wave": Meaning("index of the event among those whose data are fitted, bright and dark, in their order"),
+    "has_counterpart": Meaning("1 if the event is bright, and so the next in `catalog`; 0 if it is the next in `dark`"),
+    "black_holes": Meaning("number of black holes in the binary"),
+    **{f"p_{name}": Meaning(f"posterior chance that the event is {words}") for name, words in _CLASSES.items()},
+    **{
+        f"{name}_{kind}_per_year": Meaning(f"detected waves{which} of {words}", "yr-1")
+        for name, words in _CLASSES.items()
+        for kind, which in (("waves", ""), ("sirens", ", with a counterpart and a redshift,"))
+    },
     "arrival": Meaning("time from the survey's start at which the merger arrived", "yr"),
     "epoch": Meaning("index of the survey's epoch"),
     "selection_index": Meaning("index of the selection term: of an epoch, or of an observing run"),

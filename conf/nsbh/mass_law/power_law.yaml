@@ -1,0 +1,1 @@
+_target_: siren_dist.models.mixed_binaries.HolePowerLaw

@@ -1,0 +1,1 @@
+"""The likelihood of mixed binaries, and of several classes of merger in one catalog."""
