@@ -84,6 +84,8 @@ budget: # what each wrong fit of experiment=budget assumes; null leaves it out
   selection: neglect # an EM model
   jet: another # a burst model; `another` is top_hat, or gaussian if that is the truth
   mass_law: another # uniform if the truth is gaussian, and otherwise gaussian
+  drift: 0.1 # it denies the truth's drift; with none, the peaks rise by this share x z/(1+z) more than it knows
+  peak: weakest # or the name of a peak's share, which it holds at 0
   calibration: 0.01 # the distances read longer than it knows, by this share
   peculiar_velocity: 0.0 # km/s, and none is taken off
   lensing: 0.0

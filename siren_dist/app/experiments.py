@@ -11,9 +11,10 @@ from siren_dist.choices.recipes import group_recipes
 from siren_dist.constants import InputError
 from siren_dist.experiments.base import Experiment
 from siren_dist.experiments.bias import Bias
-from siren_dist.experiments.budget import Budget, Mistakes
+from siren_dist.experiments.budget import Budget
 from siren_dist.experiments.fits import FitPlan
 from siren_dist.experiments.forecast import Forecast
+from siren_dist.experiments.mistakes import Mistakes
 from siren_dist.library.observing import choose_approximant
 from siren_dist.library.simulation import Simulation
 from siren_dist.library.survey import Survey

@@ -8,6 +8,7 @@ from typing import Any
 from siren_dist.choices.limits import LIMITS, check_mergers, checked
 from siren_dist.constants import InputError
 from siren_dist.execution.settings import ClusterConfig
+from siren_dist.experiments.mistakes import Mistakes
 
 # Keys that change how a run is carried out or how far it goes, and no stored number.
 RUNTIME_KEYS = ("cluster", "store", "report", "realizations", "forecast.precisions")
@@ -77,17 +78,6 @@ class MeasurementConfig:
 
 
 @dataclass
-class BudgetConfig:
-    selection: str | None = "neglect"
-    jet: str | None = "another"
-    mass_law: str | None = "another"
-    calibration: float | None = 0.01
-    peculiar_velocity: float | None = 0.0
-    lensing: float | None = 0.0
-    viewing_angle_offset: float | None = 2.0
-
-
-@dataclass
 class Config:
     experiment: str
     truth: dict[str, Any]  # a number, or for a vector a list
@@ -132,7 +122,7 @@ class Config:
     telescope: str | None = None  # the names of presets, which set other keys
     monitor: str | None = None
     mergers: str = "bright"
-    budget: BudgetConfig = field(default_factory=BudgetConfig)
+    budget: Mistakes = field(default_factory=Mistakes)
     sources: Any = "bns"
     bbh: LawsConfig = field(default_factory=lambda: LawsConfig("two_peaks", "madau_dickinson"))
     nsbh: LawsConfig = field(default_factory=lambda: LawsConfig("power_law", "madau_dickinson"))

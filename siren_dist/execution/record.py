@@ -73,6 +73,10 @@ def _other_priors(stored: Record, asked: Record) -> list[str]:
     return list(lines.values())
 
 
+def _spelt(identity: Record, key: str) -> Any:
+    return "unset" if key not in identity else "null" if identity[key] is None else identity[key]
+
+
 def conflicts(store: "Store", study: Study, asked: Record) -> list[str]:
     """A line for each thing that makes the command another study than the store's."""
     stored = stored_record(store)
@@ -86,7 +90,7 @@ def conflicts(store: "Store", study: Study, asked: Record) -> list[str]:
         keys = [key for key in keys if key not in growing and _concerns(key, stored) and _concerns(key, asked)]
     unused = _UNUSED.get(stored["config"]["experiment"])
     keys = [key for key in keys if key != unused and not _spells_the_same_prior(key, stored, asked)]
-    lines = {key: f"{key}: {before.get(key, 'unset')} in the store, {now.get(key, 'unset')} now" for key in keys}
+    lines = {key: f"{key}: {_spelt(before, key)} in the store, {_spelt(now, key)} now" for key in keys}
     # A network's name changes no number. But where the network differs, its name says more than all its keys.
     if (named := lines.pop("network.name", None)) and any(key.startswith("network.") for key in lines):
         others = [line for key, line in lines.items() if not key.startswith("network.")]

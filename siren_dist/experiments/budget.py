@@ -2,41 +2,41 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from siren_dist.choices.counterparts import KNOWN, choose_counterpart
+from siren_dist.choices.populations import hole_laws
 from siren_dist.choices.recipes import choose, group_recipes
 from siren_dist.constants import InputError
 from siren_dist.experiments.bias import Bias
 from siren_dist.experiments.fits import FitPlan
+from siren_dist.experiments.mistakes import Mistakes
 from siren_dist.inference.model import Hypermodel
 from siren_dist.library.catalog import Catalog
 from siren_dist.library.model import Model
-from siren_dist.library.simulation import Simulation
+from siren_dist.library.simulation import Simulation, Truth
 from siren_dist.models.black_hole_laws import PowerLawPeak
+from siren_dist.models.black_hole_masses import BlackHoleMassLaw
+from siren_dist.models.drift import DRIFT
 from siren_dist.models.jets import TopHatJet
+from siren_dist.models.masses import MassLaw
+from siren_dist.models.mixed_binaries import HoleAndStar
+from siren_dist.models.parameters import Parameter
 
 REFERENCE = "reference"
 
 
-@dataclass
-class Mistakes:
-    """What each wrong fit assumes: the keys of `budget`. None leaves that fit out."""
-
-    selection: str | None = "neglect"
-    jet: str | None = "another"
-    mass_law: str | None = "another"
-    calibration: float | None = 0.01
-    peculiar_velocity: float | None = 0.0
-    lensing: float | None = 0.0
-    viewing_angle_offset: float | None = 2.0
-
-
 class Mistake(NamedTuple):
-    name: str  # its key under `budget`
+    key: str  # under `budget`
     words: str  # what the fit assumes, or why it does not apply
     changes: Mapping[str, Any] = {}  # to the reference's `Model`; none if it does not apply
+    owner: str = ""  # of its mass law, if the reference has several
+
+    @property
+    def name(self) -> str:
+        """That of its fit."""
+        return f"{self.owner}_{self.key}" if self.owner else self.key
 
 
 def _of_the_counterpart(asked: Mistakes, reference: Model) -> Iterator[Mistake]:
@@ -59,17 +59,81 @@ def _of_the_counterpart(asked: Mistakes, reference: Model) -> Iterator[Mistake]:
         yield Mistake("jet", "the counterpart has no burst")
 
 
-def _of_the_masses(asked: Mistakes, reference: Model) -> Iterator[Mistake]:
-    if not asked.mass_law:
-        return
-    law, masses = asked.mass_law, reference.population.masses
-    if reference.sources == "bbh":
-        law = law if law != "another" else "two_peaks" if isinstance(masses, PowerLawPeak) else "power_law_peak"
-        changes: dict[str, Any] = {"bbh": {"mass_law": law, "rate_law": reference.recipes()["bbh.rate_law"]}}
-    else:
-        law = law if law != "another" else "uniform" if masses.is_gaussian else "gaussian"
-        changes = {"mass_law": law}
-    yield Mistake("mass_law", f"the mass law {law}", changes)
+class _Law(NamedTuple):
+    """One of the reference's mass laws."""
+
+    owner: str  # bbh, nsbh for a mixed binary's hole, or stars for the one law of all neutron stars
+    law: MassLaw | BlackHoleMassLaw
+    parameters: Mapping[str, Parameter]  # by the names that they have in the fit
+
+    @property
+    def built_in(self) -> Mapping[str, Any]:
+        return group_recipes("mass_law") if self.owner == "stars" else hole_laws(self.owner)
+
+
+def _mass_laws(reference: Model) -> list[_Law]:
+    laws = {}
+    for name, population in reference.classes.items():
+        masses, owner = population.masses, "stars" if name == "bns" else name
+        if isinstance(masses, HoleAndStar):
+            laws["stars"] = _Law("stars", masses.star, masses.star.parameters)
+            own = {key: each for key, each in masses.parameters.items() if key not in masses.star.parameters}
+            laws[owner] = _Law(owner, masses.hole, own)
+        else:
+            laws[owner] = _Law(owner, masses, masses.parameters)
+    return list(laws.values())
+
+
+def _another_law(asked: str, true: _Law, reference: Model) -> Mistake:
+    if isinstance(true.law, MassLaw):
+        law = asked if asked != "another" else "uniform" if true.law.is_gaussian else "gaussian"
+        return Mistake("mass_law", f"the mass law {law}", {"mass_law": law})
+    law = asked if asked != "another" else "two_peaks" if isinstance(true.law, PowerLawPeak) else "power_law_peak"
+    rate_law = reference.recipes()[f"{true.owner}.rate_law"]
+    return Mistake("mass_law", f"the mass law {law}", {true.owner: {"mass_law": law, "rate_law": rate_law}})
+
+
+def _denied_drift(share: float, true: _Law, reference: Model, truth: Truth) -> Mistake:
+    """The catalogs are shared. So if their law does not drift, the fit is wrong the other way: its own law does."""
+    drifts = [name + DRIFT for name in true.parameters]
+    if any(map(truth.get, drifts)):
+        return Mistake("drift", "no drift", {"priors": {name: 0.0 for name in drifts if name in truth}})
+    if inferred := [name for name in drifts if isinstance(reference.priors.get(name), list)]:
+        return Mistake("drift", f"priors.{inferred[0]} infers it, and its truth is 0")
+    masses = [name for name, each in true.parameters.items() if each.units == "Msun"]
+    peaks = [name for name in masses if name.endswith("_mean")]
+    if not masses:
+        return Mistake("drift", "no parameter of the mass law is a mass, and the truth has no drift")
+    words = f"{'peaks' if peaks else 'masses'} that drift {100 * share:+g}% z/(1+z) off"
+    return Mistake("drift", words, {"priors": {name + DRIFT: -share * truth[name] for name in peaks or masses}})
+
+
+def _missing_peak(asked: str, true: _Law, truth: Truth) -> Mistake:
+    shares = [name for name in true.parameters if name.endswith("_share") and 0 < truth[name] < 1]
+    if not shares and asked == "weakest":
+        return Mistake("peak", "the mass law has no peak with a share of its own")
+    name = min(shares, key=truth.__getitem__) if asked == "weakest" else asked
+    return Mistake("peak", f"{name} = 0, for {truth[name]:g}", {"priors": {name: 0.0}})
+
+
+def _of_the_masses(asked: Mistakes, reference: Model, truth: Truth) -> Iterator[Mistake]:
+    """For each mass law. A law that is named serves each class that has it built in, and a user's file the first."""
+    laws = _mass_laws(reference)
+    if asked.drift and not abs(asked.drift) < 1:
+        raise InputError(f"budget.drift is {asked.drift:g}: give a share of the masses, between -1 and 1.")
+    shares = [name for each in laws for name in each.parameters if name.endswith("_share") and truth[name]]
+    if asked.peak and asked.peak not in ("weakest", *shares):
+        raise InputError(f"budget.peak is {asked.peak}: give one of {', '.join(['weakest', *shares])}, or null.")
+    replaced = [each for each in laws if asked.mass_law in ("another", *each.built_in)] or laws[:1]
+    for true in laws:
+        own = []
+        if asked.mass_law and true in replaced:
+            own.append(_another_law(asked.mass_law, true, reference))
+        if asked.drift:
+            own.append(_denied_drift(asked.drift, true, reference, truth))
+        if asked.peak and asked.peak in ("weakest", *true.parameters):
+            own.append(_missing_peak(asked.peak, true, truth))
+        yield from (each._replace(owner=true.owner * (len(laws) > 1)) for each in own)
 
 
 def _of_the_measurement(asked: Mistakes, reference: Model, simulation: Simulation) -> Iterator[Mistake]:
@@ -113,16 +177,16 @@ class Budget(Bias):
         ((self._label, reference),) = plan.models.items()
         self.mistakes = [
             *_of_the_counterpart(asked, reference),
-            *_of_the_masses(asked, reference),
+            *_of_the_masses(asked, reference, simulation.truth),
             *_of_the_measurement(asked, reference, simulation),
         ]
         models = {REFERENCE: reference}
-        for name, _, changes in (each for each in self.mistakes if each.changes):
+        for name, key, changes in ((each.name, each.key, each.changes) for each in self.mistakes if each.changes):
             try:
                 wrong = reference.replace(**{**changes, "priors": None})
                 models[name] = wrong.with_priors_among({**priors, **changes.get("priors", {})})
             except InputError as error:
-                raise InputError(f"budget.{name}: {error}") from None
+                raise InputError(f"budget.{key}: {error}") from None
         super().__init__(simulation, replace(plan, models=models), realizations)
         if "H0" not in self.any_model.free:
             raise InputError(
@@ -157,5 +221,7 @@ class Budget(Bias):
         return super().attributes() | {"assumptions": {each.name: each.words for each in self.mistakes if each.changes}}
 
     def notes(self) -> list[str]:
-        left_out = [f"Note: budget.{x.name} is left out, since {x.words}." for x in self.mistakes if not x.changes]
-        return super().notes() + left_out
+        left_out = [(x.key, f" for {x.owner}" * bool(x.owner), x.words) for x in self.mistakes if not x.changes]
+        return super().notes() + [
+            f"Note: budget.{key} is left out{whose}, since {why}." for key, whose, why in left_out
+        ]

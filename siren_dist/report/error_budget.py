@@ -1,6 +1,7 @@
 """Each wrong assumption's shift of H0 beside the statistical error, and the N at which it takes over."""
 
 from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -95,11 +96,13 @@ def error_budget(study: Study, *, ax: Axes | None = None) -> Figure:
     beyond = np.array([1, 100]) * sizes[-1]
     axes.plot(sizes, sigma, "ko-")
     axes.plot(beyond, sigma[-1] * np.sqrt(sizes[-1] / beyond), "k:")
-    for name, colour in zip(budget["em_model"].values, style.PALETTE, strict=False):
-        keys.append(style.key(style.plain(f"{name.replace('_', ' ')}: {assumed.get(name, 'wrong')}", 48), colour))
+    looks = product(style.LINE_STYLES, style.PALETTE)
+    for name, (dashes, colour) in zip(budget["em_model"].values, looks, strict=False):
+        words = style.plain(f"{name.replace('_', ' ')}: {assumed.get(name, 'wrong')}", 48)
+        keys.append(style.key(words, colour, ls=dashes))
         own = budget.sel(em_model=name)
         size, sure = abs(own["shift"].values), own["significant"].values
-        axes.errorbar(sizes, size, own["error"].values, color=colour, elinewidth=0.7)
+        axes.errorbar(sizes, size, own["error"].values, color=colour, ls=dashes, elinewidth=0.7)
         axes.plot(sizes[sure], size[sure], "o", sizes[~sure], size[~sure], "x", color=colour)
         if sure[-1]:
             axes.plot(beyond, [size[-1]] * 2, ":", color=colour)

@@ -35,12 +35,42 @@ def test_the_budget_finds_the_shifts_that_are_known_in_closed_form(tmp_path, cap
     store = siren_dist.run(*SMALL, *QUIET, *words, f"store={tmp_path / 'budget.zarr'}")
     assert "budget.viewing_angle_offset is left out" in capsys.readouterr().out
     budget = shifts(siren_dist.open_study(store)["summary"].to_dataset()).sel(n_events=20)
-    assert list(budget["em_model"].values) == ["selection", "mass_law", "calibration", "peculiar_velocity", "lensing"]
+    rows = ["selection", "mass_law", "drift", "calibration", "peculiar_velocity", "lensing"]
+    assert list(budget["em_model"].values) == rows
     calibration = budget.sel(em_model="calibration")
     assert calibration["shift"] == pytest.approx(100 / 1.05 - 100, abs=0.4)  # H0 d is what the data fix
     assert calibration["overtakes"] == pytest.approx(20 * float(budget["sigma"] / 4.76) ** 2, rel=0.2)
     assert 6 < budget["shift"].sel(em_model="selection") < 16 and abs(budget["shift"].sel(em_model="lensing")) < 0.5
     assert "overtakes at N" in next(tmp_path.rglob("*.html")).read_text()
+
+
+def mass_mistakes(*words):
+    """By row, the values that the wrong fit holds and the reference does not; and the notes."""
+    budget = build_experiment(load_config("experiment=budget", "network=o5", *words))
+    right = budget.models["reference"].fixed
+    held = {
+        row: {name: x for name, x in model.fixed.items() if right.get(name) != x}
+        for row, model in budget.models.items()
+        if row.endswith(("drift", "peak"))
+    }
+    return held, " ".join(budget.notes())
+
+
+def test_a_drift_is_denied_or_else_held_off_its_truth_and_the_weakest_peak_is_missing():
+    held, _ = mass_mistakes("sources=bbh")
+    assert held["drift"] == pytest.approx({"bbh_low_peak_mean_drift": -0.999, "bbh_high_peak_mean_drift": -3.33})
+    assert held["peak"] == {"bbh_high_peak_share": 0}
+    held, _ = mass_mistakes("sources=bbh", "truth.bbh_break_drift=5", "budget.peak=bbh_low_peak_share")
+    assert held == {"drift": {"bbh_break_drift": 0}, "peak": {"bbh_low_peak_share": 0}}
+    held, notes = mass_mistakes("priors.mass_mean_drift=[-0.1,0.1]")
+    assert not held and "priors.mass_mean_drift infers it" in notes and "budget.peak is left out" in notes
+
+
+def test_each_mass_law_of_several_classes_has_its_own_rows():
+    held, notes = mass_mistakes("sources=[bns,nsbh,bbh]", "mass_law=bimodal")
+    assert list(held) == ["stars_drift", "stars_peak", "nsbh_drift", "bbh_drift", "bbh_peak"]
+    assert held["stars_peak"] == {"heavy_share": 0} and all(name.startswith("nsbh_") for name in held["nsbh_drift"])
+    assert "budget.peak is left out for nsbh" in notes
 
 
 def test_the_years_to_a_precision_of_a_power_law():
@@ -65,6 +95,8 @@ def test_the_years_to_a_precision_of_a_power_law():
         ("budget.calibration=0.02", "it is for experiment=budget"),
         ("experiment=budget engine=joint", "use engine=marginal"),
         ("experiment=budget budget.jet=cone", "There is no budget.jet"),
+        ("experiment=budget budget.drift=5", "between -1 and 1"),
+        ("experiment=budget mass_law=bimodal budget.peak=heavy", "give one of weakest, heavy_share"),
         ("experiment=budget fit.mass_law=uniform", "assumes the truth"),
     ],
 )

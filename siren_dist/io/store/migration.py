@@ -62,6 +62,9 @@ def _migrated_record(attributes: dict[str, Any]) -> dict[str, Any]:
         identity |= {f"{group}.{key}": x for group, keys in _FIRST_SETTINGS.items() for key, x in keys.items()}
     config["measurement"].setdefault("lensing_law", "linear")
     identity.setdefault("measurement.lensing_law", "linear")
+    if identity["experiment"] == "budget":  # it had neither of these fits
+        config["budget"] |= {"drift": None, "peak": None}
+        identity |= {"budget.drift": None, "budget.peak": None}
     # The identity takes today's names for the same things. The configuration stays as it was typed.
     if identity.get("network.name") == "o5":
         identity["network.name"] = "a_plus"
