@@ -59,6 +59,16 @@ class CubeMixture:
             np.concatenate([_FIXED_SCALES[:, None, None] * identity, _LOGISTIC_SCALE * factors]),
         )
 
+    def with_scouts(self, cube: Array, widths: Array, share: float) -> "CubeMixture":
+        """With that share in further components: about each point (dimensions, n), one of each of these `widths`.
+
+        `widths` is (kinds, dimensions), in logit(u).
+        """
+        centres = np.repeat(logit(np.clip(cube, 1e-12, 1 - 1e-12)).T, len(widths), axis=0)
+        factors = np.tile(widths[:, :, None] * np.eye(len(cube)), (cube.shape[1], 1, 1))
+        shares = np.append((1 - share) * self.shares, np.full(len(centres), share / len(centres)))
+        return CubeMixture(shares, np.vstack([self.means, centres]), np.concatenate([self.factors, factors]))
+
     def draw(self, choice: Array, uniform: Array) -> tuple[Array, Array]:
         """Points (dimensions, n) of the cube, and ln of the flat density over the mixture's at each.
 

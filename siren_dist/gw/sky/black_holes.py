@@ -40,6 +40,8 @@ POINTS = 2048
 _BINS = 96
 _EFFECTIVE_POINTS = 800
 _MOST_ROUNDS, _RIVAL_ROUNDS = 24, 4
+_ROUNDS_BEFORE_SCOUTS, _SCOUTS, _SCOUT_SHARE = 2, 3, 0.4  # components about the heaviest draws
+_SCOUT_SKY_WIDTHS, _SCOUT_WIDTH = np.array([[0.01], [0.05], [0.25]]), 0.6  # along the cube's two sky axes, and the rest
 _LESSON = 768  # draws that a mixture is fitted to
 _CAPPED = 12  # of the heaviest weights
 _FAINTEST = 1.0  # optimal SNR, at which the prior on distance ends
@@ -249,7 +251,11 @@ def filled_pool(proposal: SkyProposal, effort: int, rng: np.random.Generator, le
     while pool.effective_size < wanted and len(mixtures) < _MOST_ROUNDS:
         if least is not None and (len(mixtures) == _RIVAL_ROUNDS or _log_integral(pool) < least):
             break
-        mixtures.append(mixture := _mixture_for(cube, pool.log_weight, rng))
+        mixture = _mixture_for(cube, pool.log_weight, rng)
+        if len(mixtures) >= _ROUNDS_BEFORE_SCOUTS:  # what is left is a lump so small that only a few draws have met it
+            widths = np.where(np.arange(len(cube)) < 2, _SCOUT_SKY_WIDTHS, _SCOUT_WIDTH)
+            mixture = mixture.with_scouts(cube[:, np.argsort(pool.log_weight)[-_SCOUTS:]], widths, _SCOUT_SHARE)
+        mixtures.append(mixture)
         proposal.mixture = mixture
         pool.grow(size)
         new = np.hstack([batch.cube for batch in pool.batches])[:, cube.shape[1] :]
