@@ -40,9 +40,10 @@ _KEPT = ("H0_median", "H0_low", "H0_high")
 
 
 def fitted(catalog, model):
+    likelihood = sd.Likelihood(catalog, model)
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # a flag is in the status too
-            summary = sd.fit(sd.Likelihood(catalog, model), effective_samples=EFFECTIVE_SAMPLES)["summary"]
+            summary = sd.fit(likelihood, effective_samples=EFFECTIVE_SAMPLES)["summary"]
     except sd.InputError as error:
         return dict.fromkeys(_KEPT, np.nan) | {"status": f"failed: {error}"}
     return {name: summary[name].item() for name in (*_KEPT, "status")}

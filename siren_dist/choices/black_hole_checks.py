@@ -16,6 +16,7 @@ _TRIALS, _NODES, _GENERAL_NODES = 48, 2000, 200
 _RANGE_MSUN = 0.5, 2000.0  # in which every law must lie
 _DRIFT_REDSHIFTS = 0.3, 1.0, Z_LIMIT
 _NEGLIGIBLE = 1e-4  # of the binaries
+_PARTS = 16
 _JUMP = 3.0  # a change from one node to the next is a jump if it is this many times those on both sides together
 
 
@@ -53,7 +54,14 @@ def _check_paired(law: PairedMasses, p: Values, lightest: Array, heaviest: Array
         named |= (mass[:-3] < edge) & (edge < mass[3:])
     changes = np.abs(np.diff(primary, axis=0))
     jumps = changes[1:-1] > _JUMP * (changes[:-2] + changes[2:]) + _NEGLIGIBLE * primary.max(axis=0)
-    _require(~(jumps & ~named).any(axis=0), "must name each jump of `primary` in `edges_msun`.", p)
+    # A kink on a peak's flank can look the same. Only a jump stays within one part when its cell is divided.
+    cell, point = np.nonzero(jumps & ~named)
+    if not len(cell):
+        return
+    parts = np.linspace(mass[cell + 1, 0], mass[cell + 2, 0], _PARTS + 1)
+    finer = np.abs(np.diff(law.primary(parts, {name: values[point] for name, values in p.items()}), axis=0))
+    jumping = point[finer.max(axis=0) > finer.sum(axis=0) / 2]
+    _require(~np.isin(np.arange(len(lightest)), jumping), "must name each jump of `primary` in `edges_msun`.", p)
 
 
 def _check_general(law: BlackHoleMassLaw, p: Values, lightest: Array, heaviest: Array) -> None:

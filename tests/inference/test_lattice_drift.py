@@ -103,6 +103,10 @@ def test_the_noise_is_that_of_the_drifted_law():
     assert summary["likelihood_variance"] == pytest.approx(variance, rel=0.1)
 
 
+def test_a_break_on_the_flank_of_a_drifting_peak_is_not_taken_for_a_jump():
+    check_black_hole_masses(hypermodel(TwoPeaks(), {"bbh_low_peak_mean_drift": 2.0, "bbh_high_peak_mean_drift": 6.7}))
+
+
 def test_a_drift_that_breaks_the_law_is_refused():
     check_black_hole_masses(hypermodel(TwoPeaks(), {"bbh_low_peak_mean_drift": [-5, 5]}))
     with pytest.raises(InputError, match=r"finer than 0.5%.*Its drift leads there by z = "):
