@@ -28,6 +28,7 @@ from siren_dist.inference.channel_tables import (
     EDGE_ROWS,
     EDGE_STEP,
     KILONOVA,
+    LEAST_CHANCE,
     ONE_CONE,
     SCATTERED_CONES,
     SPECTRAL,
@@ -36,15 +37,17 @@ from siren_dist.inference.channel_tables import (
 from siren_dist.inference.universe_tables import Redshift, log_distance_at, with_logs
 from siren_dist.models.spectral_cones import DEPTHS, LOG_PEAKS
 from siren_dist.numerics.accelerate import inline_kernel, lean_kernel
+from siren_dist.numerics.single_precision import ONE, single_cell, single_exp
 from siren_dist.numerics.vector_math import between, cell, clip, exp, lanes, single_normal_cdf
 
 SCATTER_NODES = 16
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(SCATTER_NODES)
 # The same rule for an exponential offset t, in 1 - exp(-t / 2).
 _TAIL_NODES, _TAIL_WEIGHTS = -2 * np.log((1 - _NODES) / 2), _WEIGHTS * (1 - _NODES) / 2
-ONE = np.float32(1)
+_CELLS_ABREAST = 16
+_PER_DEPTH, _PER_LOG_PEAK = (np.float32(1 / (grid[1] - grid[0])) for grid in (DEPTHS, LOG_PEAKS))
 FLOOR = np.float32(1e-18)  # of F in a cell. It keeps products normal numbers: the processor is slow on smaller ones.
-_LEAST_MISSED = np.float32(1e-7)  # that single precision can tell of 1 - P
+_LEAST_MISSED = np.float32(LEAST_CHANCE)  # that single precision can tell of 1 - P
 
 
 class Factor(NamedTuple):
@@ -205,29 +208,40 @@ def _kilonova_margin(channel: ChannelTables, k: int, depth: float, j: int) -> np
 
 
 @lean_kernel
-def _log_trigger(channel: ChannelTables, k: int, depth: float, log1p_z: float, j: int, layer: int) -> float:
-    """ln P of a SPECTRAL channel in cell j, from one layer of its table."""
-    down = clip((depth - channel.in_cells[k, j] - DEPTHS[0]) / (DEPTHS[1] - DEPTHS[0]), 0.0, len(DEPTHS) - 1.0)
-    across = (channel.log_peak[k, j] - log1p_z - LOG_PEAKS[0]) / (LOG_PEAKS[1] - LOG_PEAKS[0])
-    across = clip(across, 0.0, len(LOG_PEAKS) - 1.0)
-    (row, row_start), (column, column_start) = cell(down, len(DEPTHS) - 1), cell(across, len(LOG_PEAKS) - 1)
-    fainter = between(channel.trigger, (layer, row, column), across - column_start)
-    brighter = between(channel.trigger, (layer, row + 1, column), across - column_start)
-    return fainter + (down - row_start) * (brighter - fainter)
+def _spectral_in_cells(channel: ChannelTables, k: int, depth: float, log1p_z: float, first: int, chance: Array) -> None:
+    """Fill in P of a SPECTRAL channel, for the cells from `first` on. ln P is linear along each axis of its table."""
+    layer, start = cell(channel.trigger_layer[k], len(channel.trigger) - 1)
+    share, count = channel.trigger_layer[k] - start, len(chance)  # of the next layer
+    fading, log_peak = channel.in_cells[k, first:], channel.log_peak[k, first:]
+    on_axis, lowest_peak = np.float32(depth - DEPTHS[0]), np.float32(log1p_z + LOG_PEAKS[0])
+    places, downs, acrosses = lanes().view(np.uint32), lanes().view(np.float32), lanes().view(np.float32)
+    log_chance = lanes().view(np.float32)
+    for i in range(count):
+        row, downs[i] = single_cell((on_axis - fading[i]) * _PER_DEPTH, len(DEPTHS) - 1)
+        column, acrosses[i] = single_cell((log_peak[i] - lowest_peak) * _PER_LOG_PEAK, len(LOG_PEAKS) - 1)
+        places[i], log_chance[i] = row * len(LOG_PEAKS) + column, 0.0
+    for side in range(2 if share > 0 else 1):
+        table, weight = channel.trigger[layer + side], np.float32(share if side else 1 - share)
+        for i in range(count):  # a place counts on from the start of a row
+            fainter = np.float32(between(table, (0, int(np.int64(places[i]))), acrosses[i]))
+            brighter = np.float32(between(table, (1, int(np.int64(places[i]))), acrosses[i]))
+            log_chance[i] += weight * (fainter + downs[i] * (brighter - fainter))
+    for i in range(count):
+        chance[i] = single_exp(log_chance[i])
 
 
 @lean_kernel
-def _spectral_in_cells(channel: ChannelTables, k: int, depth: float, log1p_z: float, first: int, chance: Array) -> None:
-    """Fill in P of a SPECTRAL channel, for the cells from `first` on."""
-    (layer, start), log_chance = cell(channel.trigger_layer[k], len(channel.trigger) - 1), lanes()
-    for i in range(len(chance)):
-        log_chance[i] = _log_trigger(channel, k, depth, log1p_z, first + i, layer)
-    share = channel.trigger_layer[k] - start  # of the next layer
-    if share > 0:
-        for i in range(len(chance)):
-            log_chance[i] += share * (_log_trigger(channel, k, depth, log1p_z, first + i, layer + 1) - log_chance[i])
-    for i in range(len(chance)):
-        chance[i] = exp(log_chance[i])
+def _cells_that_can_trigger(channel: ChannelTables, k: int, depth: float) -> int:
+    """Beyond so many, 1 - P is 1 in single precision. It is a multiple of what a vector instruction takes."""
+    most_fading, reached = np.float32(depth - channel.faintest[k]), CELLS
+    while reached > 0:
+        fading, bright = channel.in_cells[k, reached - _CELLS_ABREAST :], False
+        for j in range(_CELLS_ABREAST):
+            bright |= fading[j] < most_fading
+        if bright:
+            break
+        reached -= _CELLS_ABREAST
+    return reached
 
 
 @inline_kernel
@@ -242,6 +256,7 @@ def _multiply(factor: Factor, k: int, redshift: Redshift, exposure: np.float32, 
             product[j] = max(product[j] * (unwatched + watched * outcome), FLOOR)
         return reached
     if channel.kind == SPECTRAL:
+        reached = reached if factor.seen else min(reached, _cells_that_can_trigger(channel, k, depth))
         _spectral_in_cells(channel, k, depth, redshift.log1p_z, 0, chance[:reached])
     else:
         reached = min(reached, cones_in_cells(channel, k, depth, chance))
@@ -325,9 +340,9 @@ def _probability(channel: ChannelTables, k: int, redshift: Redshift, opening: fl
     if channel.kind == KILONOVA:
         return float(single_normal_cdf(_kilonova_margin(channel, k, depth, j)))
     if channel.kind == SPECTRAL:
-        chance = lanes()
+        chance = lanes().view(np.float32)
         _spectral_in_cells(channel, k, depth, redshift.log1p_z, j, chance[:1])
-        return chance[0]
+        return float(chance[0])
     total = 0.0
     for m in range(SCATTER_NODES - 1, -1, -1):  # the weight of the cones that hold it
         own_depth, weight, log_weight = scatter_node(channel, k, depth, m)

@@ -16,6 +16,7 @@ The first three kinds have sharp edges, which are kept exact. The others are giv
 angle. Those are even in the opening, sqrt(1 - cos(angle)), and 0.85 degrees wide near the axis.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from siren_dist.models.cones import AngleCones, FluxCones, angle_of
 from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.detection import EMModel
 from siren_dist.models.parameters import Values
-from siren_dist.models.spectral_cones import SLOPES, SpectralCones
+from siren_dist.models.spectral_cones import DEPTHS, SLOPES, SpectralCones, TriggerTable
 from siren_dist.models.tensors import Operand
 from siren_dist.numerics.accelerate import lean_kernel
 
@@ -40,6 +41,7 @@ _CELL_ANGLES = angle_of(((np.arange(CELLS) + 0.5) ** 2 + 1 / 12) / CELLS**2)[:, 
 
 EDGE_ROWS, EDGE_STEP = 97, 1 / 16  # in sqrt(depth)
 _EDGE_DEPTHS = np.maximum(EDGE_STEP * np.arange(EDGE_ROWS)[:, None], 1e-15) ** 2
+LEAST_CHANCE = 1e-7  # that single precision can tell 1 - P from 1 by
 _UNUSED = np.zeros((1, 1), np.float32)
 
 
@@ -58,6 +60,7 @@ class ChannelTables(NamedTuple):
     log_peak: Array = _UNUSED  # (point, cell)
     trigger: Array = _UNUSED[None]  # `TriggerTable.log_chance`
     trigger_layer: Array = np.zeros(1)  # the place of the point's luminosity slope along its first axis
+    faintest: Array = np.zeros(1)  # the depth below which a trigger's chance is under `LEAST_CHANCE`
 
     @property
     def is_cones(self) -> bool:
@@ -68,6 +71,14 @@ def no_channel(distance: Array) -> ChannelTables:
     """One that sees every merger."""
     zeros = np.zeros(distance.shape[1])
     return ChannelTables(ALL_ANGLES, distance, zeros, zeros + Z_LIMIT, zeros, zeros)
+
+
+@functools.lru_cache(maxsize=8)
+def _faintest_depths(trigger: TriggerTable) -> Array:
+    """`ChannelTables.faintest`, for each layer of the table and the next."""
+    row = (trigger.log_chance.max(axis=2) > math.log(LEAST_CHANCE)).argmax(axis=1)
+    depths = np.where(row > 0, DEPTHS[row - 1], -np.inf)
+    return np.minimum(depths, np.append(depths[1:], np.inf))
 
 
 def tabulate_channel(channel: EMModel, p: Values, z: Array, distance_over_z: Array, n: int) -> ChannelTables:
@@ -96,6 +107,7 @@ def tabulate_channel(channel: EMModel, p: Values, z: Array, distance_over_z: Arr
             log_peak=by_cell(cones.log_peak(_CELL_ANGLES)),
             trigger=cones.trigger.log_chance,
             trigger_layer=for_each_point(layer, n),
+            faintest=for_each_point(_faintest_depths(cones.trigger)[np.nan_to_num(layer).astype(int)], n),
         )
     depth_std = for_each_point(cones.depth_std if cones.scatter else 0.0, n)
     if kilonova := channel.kilonova_channel:

@@ -9,6 +9,7 @@ The chirp mass is given as the `equal_mass`: that of each of two equal stars. Ma
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -25,7 +26,9 @@ from siren_dist.models.masses import MassLaw
 from siren_dist.models.parameters import Values
 from siren_dist.numerics.accelerate import kernel, lean_kernel
 from siren_dist.numerics.deposit import cubic_weights, deposit
-from siren_dist.numerics.vector_math import cell, clip, exp
+from siren_dist.numerics.gauss_rules import fill_recurrence, gauss_rules
+from siren_dist.numerics.single_precision import single_exp
+from siren_dist.numerics.vector_math import cell, clip
 
 ASYMMETRIES = 32
 FLOOR = 1e-12  # Msun^-2: the density outside the law
@@ -34,8 +37,8 @@ _ROWS_PER_FEATURE, _MOST_ROWS = 7, 640
 _LIGHTEST = 0.15  # of the law's centre
 _QUADRATURE_NODES = 4
 # Of the `MassNodes` of a law that drifts. A Gaussian's cost nothing, and a factor in mass changes the weights fast.
-_LAYERS, _LAYERS_OF_GAUSSIANS, _LAYERS_WITH_A_FACTOR = 9, 33, 33
-_POINTS_AT_A_TIME = 8  # of a law that is evaluated on the whole table, whose arrays then stay in the processor's cache
+_LAYERS_OF_GAUSSIANS, _LAYERS_PER_LEVER, _LAYERS_PER_LEVER_WITH_A_FACTOR = 33, 8, 35
+VALUES_AT_A_TIME = 2**15  # at which a law is evaluated, so that its arrays stay in the processor's cache
 
 
 class Rows(NamedTuple):
@@ -49,17 +52,17 @@ class Rows(NamedTuple):
 class ChirpLaw(NamedTuple):
     """What `fill_columns` makes a point's table from. Each point has rows of its own, as fine as its law needs.
 
-        density = pairs (or 2, if there are none)  x  the product of the curves
+        density = pairs (or 2, if there are none)  x  the product of the factors
 
-    Each curve is a function of one mass, on the rows' own grid: a star's density, or a factor in half the total mass.
-    At each asymmetry, that mass is the equal mass times a fixed ratio.
+    Each factor is a curve, which is a function of one mass on the rows' own grid: a star's density, or a factor in half
+    the total mass. At each asymmetry, that mass is the equal mass times a fixed ratio.
     """
 
     log_low: Array  # (point) ln(equal mass) of row 0
     step: Array  # (point) in ln(equal mass)
     rows: np.ndarray  # (point) that are filled; the first and the last hold `FLOOR`
-    curves: Array  # (point, curve, row)
-    log_ratios: Array  # (curve, asymmetry)
+    curves: Array  # (point, curve, row). One star's density is here once, as the first.
+    log_ratios: Array  # (factor, asymmetry). That curve is the first two factors.
     pairs: Array  # (point, asymmetry, row), for a law that is no product of two stars' laws. Otherwise it is empty.
 
 
@@ -140,38 +143,43 @@ def empty_columns(law: ChirpLaw, count: int) -> tuple[Array, Array]:
 
 
 @lean_kernel
-def fill_columns(law: ChirpLaw, k: int, columns: Array, work: Array) -> None:
-    """Point k's table, which is small enough to stay in the processor's cache.
+def fill_columns(law: ChirpLaw, k: int, low: int, high: int, columns: Array, work: Array) -> None:
+    """Rows `low` to `high`, both included, of point k's table, which is small enough to stay in the processor's cache.
 
     A whole column reads a curve at one shift along the rows, and so with one set of cubic weights.
     """
     n, most, column = law.rows[k], law.curves.shape[2], work[-1]
     for c in range(law.curves.shape[1]):  # with zeros on both sides
         curve, padded = law.curves[k, c], work[c, most + 4 :]
-        for i in range(most):
-            padded[i] = curve[i] if i < n else 0.0
+        for i in range(n):
+            padded[i] = curve[i]
+        padded[n:most] = 0.0
+    first = max(low - 1, 0)
+    count, repeated = min(high + 2, n) - first, len(law.log_ratios) - law.curves.shape[1]
     for b in range(len(columns)):
+        out = columns[b, first:]
         if len(law.pairs):
-            for i in range(n):
-                column[i] = law.pairs[k, b, i]
+            pairs = law.pairs[k, b, first:]
+            for i in range(count):
+                column[i] = pairs[i]
         elif law.log_ratios[0, b] - law.log_ratios[1, b] < n * law.step[k]:
-            for i in range(n):
+            for i in range(count):
                 column[i] = 2.0
         else:  # the two stars cannot both lie within the law
-            columns[b, :n] = FLOOR
+            out[:count] = FLOOR
             continue
-        for c in range(law.curves.shape[1]):
-            shift = clip(law.log_ratios[c, b] / law.step[k], -n - 2.0, n + 1.0) + most + 4
+        for factor in range(len(law.log_ratios)):
+            shift = clip(law.log_ratios[factor, b] / law.step[k], -n - 2.0, n + 1.0) + most + 4
             w0, w1, w2, w3 = cubic_weights(shift - int(shift))
-            near = work[c, int(shift) - 1 :]
-            for i in range(n):
+            near = work[max(factor - repeated, 0), first + int(shift) - 1 :]
+            for i in range(count):
                 value = np.float32(w0) * near[i] + np.float32(w1) * near[i + 1]
                 column[i] *= value + np.float32(w2) * near[i + 2] + np.float32(w3) * near[i + 3]
         # Straight lines between rows blur by a variance of step^2 / 6, so take that off beforehand.
-        for i in range(n - 2):
+        for i in range(count - 2):
             curvature = column[i] + column[i + 2] - np.float32(2) * column[i + 1]
-            columns[b, i + 1] = max(column[i + 1] - curvature * np.float32(1 / 12), np.float32(FLOOR))
-        columns[b, 0] = columns[b, n - 1] = FLOOR
+            out[i + 1] = max(column[i + 1] - curvature * np.float32(1 / 12), np.float32(FLOOR))
+        out[0] = out[count - 1] = FLOOR  # they are the table's own ends, or were not asked for
 
 
 @kernel
@@ -179,7 +187,7 @@ def _all_tables(law: ChirpLaw) -> Array:
     columns, work = empty_columns(law, law.log_ratios.shape[1])
     density = np.empty((len(law.rows), columns.shape[1], len(columns)), np.float32)
     for k, rows in enumerate(law.rows):
-        fill_columns(law, k, columns, work)
+        fill_columns(law, k, 0, rows - 1, columns, work)
         for i in range(rows):
             for b in range(len(columns)):
                 density[k, i, b] = columns[b, i]
@@ -188,37 +196,41 @@ def _all_tables(law: ChirpLaw) -> Array:
 
 
 @kernel
-def _recurrence(law: ChirpLaw, area: Array, count: int) -> tuple[Array, Array]:
-    """Each point's total probability, and the Jacobi matrix of its law of ln(equal mass), by Stieltjes's procedure."""
-    totals, jacobi = np.empty(len(law.rows)), np.zeros((len(law.rows), count, count))
-    columns, work = empty_columns(law, len(area))
-    log_mass, weights, previous, polynomial = np.empty((4, columns.shape[1]))
-    over_asymmetries = np.empty(columns.shape[1], np.float32)
+def _over_asymmetries(law: ChirpLaw, area: Array) -> Array:
+    """(point, row): the density in ln(equal mass), over the equal mass squared."""
+    sums, (columns, work) = np.zeros((len(law.rows), law.curves.shape[2]), np.float32), empty_columns(law, len(area))
     for k, rows in enumerate(law.rows):
-        fill_columns(law, k, columns, work)
-        over_asymmetries[:] = 0.0
+        fill_columns(law, k, 0, rows - 1, columns, work)
         for b in range(len(area)):
             for i in range(rows):
-                over_asymmetries[i] += area[b] * columns[b, i]
-        total = norm = 0.0
-        for i in range(rows):
-            log_mass[i], previous[i], polynomial[i] = law.log_low[k] + i * law.step[k], 0.0, 1.0
-            weights[i] = over_asymmetries[i] * exp(2 * log_mass[i]) * law.step[k]
-            total += weights[i]
-        totals[k] = total
-        for n in range(count):  # from the orthonormal polynomial of degree n to the next
-            centre = square = 0.0
-            for i in range(rows):
-                centre += weights[i] * log_mass[i] * polynomial[i] ** 2 / total
-            for i in range(rows):
-                previous[i], polynomial[i] = polynomial[i], (log_mass[i] - centre) * polynomial[i] - norm * previous[i]
-                square += weights[i] * polynomial[i] ** 2 / total
-            jacobi[k, n, n], norm = centre, math.sqrt(square) + 1e-12
-            if n + 1 < count:
-                jacobi[k, n + 1, n] = norm
-            for i in range(rows):
-                polynomial[i] /= norm
-    return totals, jacobi
+                sums[k, i] += area[b] * columns[b, i]
+    return sums
+
+
+@kernel
+def _rules_on_rows(rows: Rows, values: Array, power: int, count: int) -> tuple[Array, Array]:
+    """Gauss's nodes in ln(mass) and weights (node, point), of the density `values` (point, row) x mass^power."""
+    totals, recurrence = np.empty(len(values)), np.empty((2, count, len(values)))
+    log_mass, weights, work = np.empty(values.shape[1]), np.empty(values.shape[1]), np.empty((2, values.shape[1]))
+    for k, number in enumerate(rows.number):
+        log_low, step = rows.log_low[k], rows.step[k]
+        for i in range(number):
+            log_mass[i] = log_low + np.int32(i) * step
+            weights[i] = values[k, i] * single_exp(np.float32(power * log_mass[i])) * step
+        totals[k] = fill_recurrence(log_mass[:number], weights, k, recurrence, work)
+    nodes, shares = gauss_rules(recurrence)
+    return nodes, shares * totals
+
+
+@kernel
+def _rules_on_nodes(log_mass: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """The same, of a longer rule (point, node)."""
+    totals, recurrence = np.empty(len(weights)), np.empty((2, count, len(weights)))
+    work = np.empty((2, weights.shape[1]))
+    for k in range(len(weights)):
+        totals[k] = fill_recurrence(log_mass[k], weights[k], k, recurrence, work)
+    nodes, shares = gauss_rules(recurrence)
+    return nodes, shares * totals
 
 
 @dataclass(frozen=True)
@@ -278,17 +290,24 @@ class MassTables:
 
     @functools.cached_property
     def nodes(self) -> MassNodes:
-        """Gaussian quadrature in ln(equal mass), whatever its law is (Golub and Welsch)."""
+        """Gaussian quadrature in ln(equal mass), whatever its law is."""
         if self.drifts:
-            redshifts = layer_redshifts(self.z_top, _LAYERS_WITH_A_FACTOR if self.channel else _LAYERS)
+            per_lever = _LAYERS_PER_LEVER_WITH_A_FACTOR if self.channel else _LAYERS_PER_LEVER
+            redshifts = layer_redshifts(self.z_top, 1 + math.ceil(per_lever * lever(self.z_top)))
             layers = [self.at(np.arange(self.n), z).nodes[:3] for z in redshifts]
             mean, std, weight = map(np.concatenate, zip(*layers, strict=True))
             return MassNodes(mean, std, weight, self.z_top)
-        area = asymmetry_nodes(self.refinement * ASYMMETRIES).area.astype(np.float32)
-        totals, jacobi = _recurrence(self.chirp_law, area, _QUADRATURE_NODES * self.refinement)
-        log_masses, vectors = np.linalg.eigh(jacobi)
-        mean = np.exp(log_masses.T.copy())[None]
-        return MassNodes(mean, np.zeros_like(mean), np.ascontiguousarray(totals * vectors[:, 0].T ** 2)[None])
+        law, count = self.chirp_law, _QUADRATURE_NODES * self.refinement
+        if self.law.of_one_star and not self.channel:  # all the pairs of one star's rule, which needs no table
+            log_masses, shares = _rules_on_rows(self.rows, law.curves[:, 0], 1, count)
+            (first, second), masses = np.triu_indices(count), np.exp(log_masses)
+            pairs = np.log(equal_mass(masses[first], masses[second]))
+            weights = shares[first] * shares[second] * np.where(first == second, 1, 2)[:, None]
+            log_masses, weights = _rules_on_nodes(pairs.T.copy(), weights.T.copy(), count)
+        else:
+            area = asymmetry_nodes(self.refinement * ASYMMETRIES).area.astype(np.float32)
+            log_masses, weights = _rules_on_rows(self.rows, _over_asymmetries(law, area), 2, count)
+        return MassNodes(np.exp(log_masses)[None], np.zeros((1, count, self.n)), weights[None])
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -306,28 +325,34 @@ class MassTables:
     @functools.cached_property
     @np.errstate(over="ignore", divide="ignore")  # a far tail may leave the range of single precision, which is quicker
     def chirp_law(self) -> ChirpLaw:
-        (log_low, step, rows), nodes, p = self.rows, asymmetry_nodes(self.refinement * ASYMMETRIES), self.single_values
-        masses = np.exp((log_low[:, None] + step[:, None] * np.arange(rows.max())).astype(np.float32))
-        pairs, log_curves, ratios = np.empty((0, 0, 0), np.float32), [], []
-        if star := self.law.of_one_star:
-            log_curves, ratios = [star.log_star_density(masses, p)] * 2, [nodes.heavier, nodes.lighter]
-        else:
-            pairs = self._pair_densities(masses, nodes, p)
-        if self.channel:
-            log_curves.append(self.channel.log_mass_factor(2 * masses, p))
-            ratios.append((nodes.heavier + nodes.lighter) / 2)
-        curves = np.empty((self.n, len(log_curves), masses.shape[1]), np.float32)
-        for c, log_curve in enumerate(log_curves):
-            curves[:, c] = np.exp(np.maximum(log_curve, -28.0))
-        return ChirpLaw(log_low, step, rows, curves, np.log(ratios).reshape(-1, len(nodes.area)), pairs)
+        nodes, star, most = asymmetry_nodes(self.refinement * ASYMMETRIES), self.law.of_one_star, self.rows.number.max()
+        ratios = [nodes.heavier, nodes.lighter] * bool(star) + [(nodes.heavier + nodes.lighter) / 2] * bool(
+            self.channel
+        )
+        curves = np.empty((self.n, bool(star) + bool(self.channel), most), np.float32)
+        pairs = np.empty((0, 0, 0) if star else (self.n, len(nodes.area), most), np.float32)
+        for some, masses in self._masses_on_rows(1 if star else len(nodes.area)):
+            p, filled = {name: each[some] for name, each in self.single_values.items()}, slice(masses.shape[-1])
+            if star:
+                curves[some, 0, filled] = np.exp(np.fmax(star.log_star_density(masses, p), -28.0))
+            else:
+                heavier, lighter = (masses[..., None, :] * each[:, None].astype(np.float32) for each in nodes[:2])
+                log_density = self.law.log_density(heavier, lighter, {name: each[:, None] for name, each in p.items()})
+                pairs[some, :, filled] = np.exp(np.fmax(log_density, -50.0))
+            if self.channel:
+                curves[some, -1, filled] = np.exp(np.fmax(self.channel.log_mass_factor(2 * masses, p), -28.0))
+        return ChirpLaw(*self.rows, curves, np.log(ratios).reshape(-1, len(nodes.area)), pairs)
 
-    def _pair_densities(self, masses: Array, nodes: AsymmetryNodes, p: Values) -> Array:
-        pairs = np.empty((self.n, len(nodes.area), masses.shape[1]), np.float32)
-        ratios = np.array([nodes.heavier, nodes.lighter], np.float32)[:, None, :, None]
-        for start in range(0, self.n, _POINTS_AT_A_TIME):
-            some = slice(start, start + _POINTS_AT_A_TIME)
-            heavier, lighter = masses[some, None] * ratios
-            pairs[some] = self.law.log_density(
-                heavier, lighter, {name: p[name][some, None] for name in self.law.parameters}
-            )
-        return np.exp(np.fmax(pairs, -50.0, out=pairs), out=pairs)
+    def _masses_on_rows(self, values_per_row: int) -> Iterator[tuple[np.ndarray, Array]]:
+        """A few points at a time that have about as many rows, and those rows' equal masses (point, row).
+
+        If all the points have the same rows there is one line of masses, on which a law may be much quicker.
+        """
+        log_low, step = (each.astype(np.float32)[:, None] for each in self.rows[:2])
+        shared, waiting = not (np.ptp(log_low) or np.ptp(step)), np.argsort(-self.rows.number)
+        while len(waiting):
+            places = np.arange(self.rows.number[waiting[0]], dtype=np.float32)
+            size = max(VALUES_AT_A_TIME // (len(places) * values_per_row), 1)
+            some, waiting = waiting[:size], waiting[size:]
+            own = 0 if shared else some
+            yield some, np.exp(log_low[own] + step[own] * places)

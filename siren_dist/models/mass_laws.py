@@ -73,8 +73,8 @@ class BimodalMasses(IndependentMasses):
     } | named("heavy_mass_mean", "heavy_mass_std", "heavy_share")
 
     def log_star_density(self, mass: Operand, p: Values, xp: ArrayLibrary = np) -> Tensor:
-        light = log_gaussian(mass, p["mass_mean"], p["mass_std"], xp) + xp.log(1 - p["heavy_share"] + 1e-30)
-        heavy = log_gaussian(mass, p["heavy_mass_mean"], p["heavy_mass_std"], xp) + xp.log(p["heavy_share"] + 1e-30)
+        light = log_gaussian(mass, p["mass_mean"], p["mass_std"], xp, 1 - p["heavy_share"] + 1e-30)
+        heavy = log_gaussian(mass, p["heavy_mass_mean"], p["heavy_mass_std"], xp, p["heavy_share"] + 1e-30)
         return xp.maximum(light, heavy) + xp.log(1 + xp.exp(-xp.minimum(abs(light - heavy), 50.0)))
 
     def bounds_msun(self, p: Values) -> tuple[Operand, Operand]:

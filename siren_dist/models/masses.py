@@ -216,9 +216,9 @@ def gaussian_exponent(mass_1: Operand, mass_2: Operand, mean: Operand, std: Oper
     return -((mass_1 - mean) ** 2 + (mass_2 - mean) ** 2) / (2 * std**2)
 
 
-def log_gaussian(mass: Operand, mean: Operand, std: Operand, xp: ArrayLibrary = np) -> Tensor:
-    """ln of one star's density in Msun^-1."""
-    return gaussian_exponent(mass, mean, mean, std) - xp.log(2 * np.pi * std**2) / 2
+def log_gaussian(mass: Operand, mean: Operand, std: Operand, xp: ArrayLibrary = np, share: Operand = 1.0) -> Tensor:
+    """ln of a `share` of one star's density in Msun^-1."""
+    return xp.log(share / (2 * np.pi * std**2) ** 0.5) - (mass - mean) ** 2 * (0.5 / std**2)
 
 
 @dataclass(frozen=True)

@@ -2,23 +2,23 @@
 
     M_i(z) = mean over the event's masses of  p(m / (1+z)) / (1+z)^2
 
-It is read from the points' `chirp_table`, at a few even redshifts across the range that the measured one allows.
+It is read from the points' `chirp_table`, at a few even redshifts across the range that the measured one allows,
+and cubics fill in the nodes between them.
 A law that drifts is another one at each of them, so no table serves: it is evaluated at the event's own masses.
 For independent Gaussians, `event_terms` has a closed form instead.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from siren_dist.constants import Array
 from siren_dist.inference.chirp_table import (
     ASYMMETRIES,
     FLOOR,
+    VALUES_AT_A_TIME,
     ChirpLaw,
     MassTables,
     asymmetry_nodes,
@@ -36,22 +36,23 @@ from siren_dist.numerics.vector_math import LANES, between, cell, lanes, log
 
 REDSHIFT_SIGMAS = 5.5  # an event's integral over redshift ends this far from the measured one
 _STEPS_PER_FEATURE = 6  # a straight line between two nodes then misses ln M by under 0.01
-_MOST_STEPS = 64  # on each side
-_STEPS_PER_EVALUATION = 3  # of a law that drifts. A spline of ln M fills in the nodes.
-_VALUES_AT_A_TIME = 2**15  # of that law, whose arrays then stay in the processor's cache
+_MOST_STEPS = 192  # on each side
+_STEPS_PER_EVALUATION = 3
+_SHARPEST_BEND = 2.5  # of ln M from one evaluation to the next. Beyond it lies an edge, which a cubic would overshoot.
 
 
 @kernel
 def _log_mass_terms(law: ChirpLaw, log_masses: Array, weights: Array, log1p_z: Array) -> Array:
     """ln M (node, point). Each node is one event at one redshift, and `weights` is (asymmetry, node)."""
     terms, positions, sums = np.empty((len(log1p_z), len(law.rows))), lanes(), lanes()
-    columns, work = empty_columns(law, len(weights))
+    (columns, work), in_source = empty_columns(law, len(weights)), log_masses - log1p_z
+    lightest, heaviest = in_source.min() - 1e-9, in_source.max() + 1e-9
     for k in range(len(law.rows)):
-        fill_columns(law, k, columns, work)
+        fill_columns(law, k, row_of(law, k, lightest)[0], row_of(law, k, heaviest)[0] + 1, columns, work)
         for first in range(0, len(log1p_z), LANES):
             count = min(LANES, len(log1p_z) - first)
             for i in range(count):
-                row, across = row_of(law, k, log_masses[first + i] - log1p_z[first + i])
+                row, across = row_of(law, k, in_source[first + i])
                 positions[i], sums[i] = row + across, 0.0
             for b in range(len(weights)):
                 own = weights[b, first:]
@@ -66,12 +67,18 @@ def _log_mass_terms(law: ChirpLaw, log_masses: Array, weights: Array, log1p_z: A
     return terms
 
 
-@functools.cache
-def _spline_to_nodes(count: int) -> tuple[Array, Array]:
-    """A few places among `count` even nodes, and the matrix that takes values at those places to the nodes."""
-    cells = max(math.ceil((count - 1) / _STEPS_PER_EVALUATION), 3)
-    places = (np.arange(cells) + 0.5) * (count - 1) / cells
-    return places, CubicSpline(places, np.eye(cells))(np.arange(count))
+@kernel
+def _refined(values: Array, count: int) -> Array:
+    """Three or more even rows of `values`, at `count` even ones: by cubics, or parabolas next to the ends."""
+    last, out = len(values) - 1, np.empty((count, values.shape[1]))
+    for node in range(count):
+        i, start = cell(node * last / (count - 1), last)
+        t, near, far = node * last / (count - 1) - start, max(i, 1), min(i + 1, last - 1)
+        for k in range(values.shape[1]):
+            bend = (2 - t) / 3 * (2 * values[near, k] - values[near - 1, k] - values[near + 1, k])
+            bend += (1 + t) / 3 * (2 * values[far, k] - values[far - 1, k] - values[far + 1, k])
+            out[node, k] = (1 - t) * values[i, k] + t * (values[i + 1, k] + (1 - t) / 2 * min(bend, _SHARPEST_BEND))
+    return out
 
 
 @np.errstate(over="ignore", divide="ignore")  # a far tail may leave the range of single precision, which is quicker
@@ -82,7 +89,7 @@ def _drifting_log_mass_terms(masses: MassTables, log_masses: Array, weights: Arr
     equal_masses = np.exp(log_masses - log1p_z).astype(np.float32)[:, None, None]
     z = np.maximum(np.expm1(log1p_z), 0.0).astype(np.float32)[:, None, None]
     sums, needed = np.empty((len(z), 1, masses.n)), len(weights) - (weights[::-1] != 0).argmax(axis=0)
-    by_need, size = np.argsort(needed), max(_VALUES_AT_A_TIME // (int(needed.max()) * masses.n), 1)
+    by_need, size = np.argsort(needed), max(VALUES_AT_A_TIME // (int(needed.max()) * masses.n), 1)
     for start in range(0, len(z), size):  # arrays are (node, asymmetry, point)
         some = by_need[start : start + size]
         (heavier, lighter), p = (
@@ -96,16 +103,11 @@ def _drifting_log_mass_terms(masses: MassTables, log_masses: Array, weights: Arr
     return np.log(np.maximum(sums[:, 0], FLOOR)) - 2 * log1p_z[:, None]
 
 
-def _split(terms: Array, sizes: Sequence[int]) -> list[Array]:
-    return [terms[start:end] for start, end in pairwise(accumulate(sizes, initial=0))]
-
-
 def redshift_nodes(table: EventTable, model: Hypermodel) -> Array:
     """ln(1+z) at the nodes of an event's curve of ln M, which are even in z."""
     half_range = REDSHIFT_SIGMAS * model.measurement.redshift_std(table.redshift, table.redshift_error)
     finest = finest_in_redshift(model, max(table.redshift, 0.0) + half_range)
-    steps = math.ceil(half_range / (1 + table.redshift) / finest * _STEPS_PER_FEATURE)
-    steps = min(steps, _MOST_STEPS * (_STEPS_PER_EVALUATION if model.drifts else 1))
+    steps = min(math.ceil(half_range / (1 + table.redshift) / finest * _STEPS_PER_FEATURE), _MOST_STEPS)
     return np.log1p(np.maximum(table.redshift + half_range * np.linspace(-1, 1, 2 * steps + 1), -0.5))
 
 
@@ -115,33 +117,26 @@ class MassTerms:
     def __init__(self, tables: Sequence[EventTable], model: Hypermodel) -> None:
         masses = [event_masses(*table.mass_samples, ASYMMETRIES * model.refinement) for table in tables]
         self._log_masses, self._weights = np.array([each[0] for each in masses]), np.array([each[1] for each in masses])
-        self._log1p_z = [redshift_nodes(table, model) for table in tables]
+        self._counts, self._log1p_z = [], []  # of each event's nodes; and where ln M is evaluated
+        for table in tables:
+            stretch = np.exp(redshift_nodes(table, model))
+            # A range of less than a feature on each side is one parabola, whose middle is what counts.
+            steps = len(stretch) // 2
+            sides = 1 if steps <= _STEPS_PER_FEATURE else math.ceil(steps / _STEPS_PER_EVALUATION)
+            self._counts.append(len(stretch))
+            self._log1p_z.append(
+                np.log(np.interp(np.linspace(0, 2 * steps, 2 * sides + 1), range(len(stretch)), stretch))
+            )
 
     def at_points(self, masses: MassTables, events: range) -> list[Array]:
         """ln M (redshift, point) of each of these events."""
-        if not masses.drifts:
-            return self._from_table(masses.chirp_law, events)
-        splines, log1p_z = zip(*(self._few_nodes[index] for index in events), strict=True)
-        sizes = [len(each) for each in log1p_z]
-        owners = np.repeat(events, sizes)
-        terms = _drifting_log_mass_terms(
-            masses, self._log_masses[owners], self._weights[owners].T, np.concatenate(log1p_z)
-        )
-        return [spline @ own for spline, own in zip(splines, _split(terms, sizes), strict=True)]
-
-    @functools.cached_property
-    def _few_nodes(self) -> list[tuple[Array, Array]]:
-        """Each event's spline, and the ln(1+z) at which that takes its values."""
-        few = []
-        for log1p_z in self._log1p_z:
-            places, spline = _spline_to_nodes(len(log1p_z))
-            few.append((spline, np.log(np.interp(places, np.arange(len(log1p_z)), np.exp(log1p_z)))))
-        return few
-
-    def _from_table(self, law: ChirpLaw, events: range) -> list[Array]:
         sizes = [len(self._log1p_z[index]) for index in events]
         owners, log1p_z = np.repeat(events, sizes), np.concatenate(self._log1p_z[events.start : events.stop])
-        used = np.flatnonzero(self._weights[events].any(axis=0))[-1] + 1  # the greater asymmetries need no column
-        return _split(
-            _log_mass_terms(law, self._log_masses[owners], self._weights[owners, :used].T.copy(), log1p_z), sizes
-        )
+        log_masses, weights = self._log_masses[owners], self._weights[owners].T
+        if masses.drifts:
+            terms = _drifting_log_mass_terms(masses, log_masses, weights, log1p_z)
+        else:  # the greater asymmetries need no column
+            used = np.flatnonzero(weights.any(axis=1))[-1] + 1
+            terms = _log_mass_terms(masses.chirp_law, log_masses, weights[:used].copy(), log1p_z)
+        ranges = zip(events, pairwise(accumulate(sizes, initial=0)), strict=True)
+        return [_refined(terms[start:end], self._counts[index]) for index, (start, end) in ranges]

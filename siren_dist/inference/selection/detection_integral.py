@@ -32,6 +32,7 @@ from siren_dist.numerics.vector_math import LANES, cell, clip, exp, lanes, log
 
 SPREADS, SPREAD_STEP = 10, 0.07  # the spread is a Gaussian law's width over its mean
 RANGE_NODES = 32  # of ln(range), in each cell of mass
+_CELL_EDGES = CELL_EDGES.astype(np.float32)
 _ROW_LOG_Z = np.log(ROW_REDSHIFTS)
 _NEAREST = 1e-12  # ln(1+z) of the nodes of an empty range
 
@@ -130,6 +131,26 @@ def _mean_detected(grid: DetectionGrid, place: Place, cone: int) -> float:
 
 
 @lean_kernel
+def _sum_over_cones(grid: DetectionGrid, place: Place, weights: Array, first: int, last: int) -> float:
+    """The sum of `weights` times `_mean_detected` over these cones, in single precision."""
+    t, total, own = place.across_row, 0.0, weights[first:last]
+    near, middle, far = np.float32((1 - t) * (1 - t) / 2), np.float32(0.5 + t * (1 - t)), np.float32(t * t / 2)
+    for heavier in range(2):
+        for wider in range(2 if place.across_spread > 0 else 1):
+            table, part = grid.table[place.mass + heavier, place.spread + wider], np.float32(0)
+            nearest, next_row, farthest = (
+                table[place.row, first:],
+                table[place.row + 1, first:],
+                table[place.row + 2, first:],
+            )
+            for cone in range(len(own)):
+                part += own[cone] * (near * nearest[cone] + middle * next_row[cone] + far * farthest[cone])
+            mass_weight = place.across_mass if heavier else 1 - place.across_mass
+            total += mass_weight * (place.across_spread if wider else 1 - place.across_spread) * float(part)
+    return total
+
+
+@lean_kernel
 def _detected_in_cone(grid: DetectionGrid, place: Place, opening: float) -> float:
     """The integral of P(det_GW) over 1 - cos(angle), from the axis to any opening."""
     cone, across = cell_of(opening)
@@ -151,7 +172,7 @@ def _cone_weights(
             channel_product.multiply_factors(factors, k, redshift, 0.0, 0.0, product[:reached])
         product[reached] = 0.0
         for j in range(reached):
-            weights[j + 1] = (product[j] - product[j + 1]) * CELL_EDGES[j]
+            weights[j + 1] = (product[j] - product[j + 1]) * _CELL_EDGES[j]
         return 1, reached + 1
     for cone in range(CELLS + 1):  # each of F's own cones is shared between the two of the grid that lie about it
         weights[cone] = 0.0
@@ -169,7 +190,7 @@ def _integrand(grid: DetectionGrid, sources: Sources, laws: Laws, log1p_z: Array
     """d(alpha) / d ln(1+z) in each lane. Short loops with no branch run over several lanes at once."""
     (universe, lensing, channels), count = sources, len(out)
     z, log_z, log_gw_distance, lensing_std, depths, openings = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
-    log_density, detected, weights = lanes(), lanes(), lanes()
+    log_density, detected, weights = lanes(), lanes(), lanes().view(np.float32)
     for i in range(count):
         z[i] = exp(log1p_z[i]) - 1
         log_z[i] = log(z[i])
@@ -187,10 +208,7 @@ def _integrand(grid: DetectionGrid, sources: Sources, laws: Laws, log1p_z: Array
             for m in range(len(lensing.shifts)):
                 place = _place(grid, laws, i, log1p_z[i], log_gw_distance[i] + lensing.shifts[m] * lensing_std[i])
                 if place.across_row <= 1:
-                    total = 0.0
-                    for cone in range(np.uint32(first), np.uint32(last)):
-                        total += weights[cone] * _mean_detected(grid, place, cone)
-                    detected[i] += lensing.weights[m] * total
+                    detected[i] += lensing.weights[m] * _sum_over_cones(grid, place, weights, first, last)
     else:
         for i in range(count if channels.cones.kind == ONE_CONE else 0):
             openings[i] = channel_product.cone_opening(channels.cones, laws.first + i, depths[i])
