@@ -42,7 +42,7 @@ from siren_dist.models.drift import lever
 from siren_dist.numerics.accelerate import kernel
 from siren_dist.numerics.deposit import cubic_weights, deposit
 
-_BINS_PER_FEATURE = 3  # of the star's mass
+_BINS_PER_FEATURE = 2  # of the star's mass
 _STRETCH_STEP = 0.015  # in ln(1+z), of a dark event's curves
 _NEVER_FOUND = 1e-4  # a chance of a counterpart below which Q is taken as zero
 _HOLES_MSUN, _STARS_MSUN = (1.5, 40.0), (0.5, 3.5)  # beyond which no star is disrupted
@@ -61,11 +61,19 @@ class PairLaw:
     def _by_point(self) -> list[Array]:
         return [np.ascontiguousarray(each.transpose(1, 2, 0)) for each in self.table.values]
 
+    @functools.cached_property
+    def _stars(self) -> Array:
+        """The entries between which any point has a star."""
+        used = np.flatnonzero(self.table.values[1].any(axis=(0, 1)))
+        return np.array([used.min(initial=10**6) - 2.0, used.max(initial=0) + 2.0])
+
     def sums(self, log_masses: Array, weights: Array, log1p_z: Array) -> Array:
         """The sum of weights (kind, redshift, bin) x n, over bins of detector-frame masses: (kind, redshift, point)."""
         places = log_masses / self.table.step - self.table.first
         levers = np.clip(lever(np.expm1(log1p_z)) / lever(self.z_top), 0.0, 1.0)
-        return _pair_sums(*self._by_point, places, log1p_z / self.table.step, levers, np.ascontiguousarray(weights))
+        return _pair_sums(
+            *self._by_point, places, log1p_z / self.table.step, levers, np.ascontiguousarray(weights), self._stars
+        )
 
 
 @kernel
@@ -82,17 +90,21 @@ def _read(table: Array, across_layers: float, place: float, out: Array) -> None:
 
 
 @kernel
-def _pair_sums(a: Array, b: Array, places: Array, shifts: Array, levers: Array, weights: Array) -> Array:
-    sums = np.zeros((len(weights), len(shifts), a.shape[2]))
+def _pair_sums(
+    a: Array, b: Array, places: Array, shifts: Array, levers: Array, weights: Array, reaches: Array
+) -> Array:
+    sums = np.zeros((len(weights), len(shifts), a.shape[2]), np.float32)
     hole, star = np.empty(a.shape[2], np.float32), np.empty(a.shape[2], np.float32)
     for node in range(len(shifts)):
         for own in range(places.shape[1]):
+            if not reaches[0] < places[1, own] - shifts[node] < reaches[1]:
+                continue
             _read(a, levers[node], places[0, own] - shifts[node], hole)
             _read(b, levers[node], places[1, own] - shifts[node], star)
             for kind in range(len(weights)):
-                weight, total = weights[kind, node, own], sums[kind, node]
-                for point in range(len(total)):
-                    total[point] += weight * max(hole[point], 0.0) * max(star[point], 0.0)
+                weight, total = np.float32(weights[kind, node, own]), sums[kind, node]
+                for point in range(len(total) if weight > 0 else 0):
+                    total[point] += weight * (max(hole[point], np.float32(0)) * max(star[point], np.float32(0)))
     return sums
 
 
@@ -193,7 +205,12 @@ class BrightMixedBinaries(BrightEvents):
             own, outcomes = points[self._kinds[index][0]], self._kinds[index][1]
             assert isinstance(own, PairPoints) and own.law
             (curve,) = own.law.sums(self._bins[index].log_masses, self._weights[index], self._log1p_z[index])
-            yield index, Batch(own.universe, own.product(outcomes), own.all_masses.gaussians, np.log(curve + FLOOR))
+            yield (
+                index,
+                Batch(
+                    own.universe, own.product(outcomes), own.all_masses.gaussians, np.log(curve.astype(float) + FLOOR)
+                ),
+            )
 
 
 def _log_power(network: Network, hole: Array, star: Array, spin: Array | float) -> Array:
