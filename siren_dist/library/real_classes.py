@@ -31,7 +31,7 @@ def mixed_event(real: RealSiren, table: Any = None) -> "MixedEvent":
     used = np.ones(len(real.prior), bool) if real.weights is None else real.weights > 0
     samples = {name: x[used] for name, x in {**with_inclination(real.samples), "prior": real.prior}.items()}
     points = ClassPoints(**prepare_posterior(samples), selection=real.selection, cos_iota=np.cos(samples["theta_jn"]))
-    names = possible_classes(*points.masses, np.exp(points.log_distance), points.shares)
+    names = possible_classes(points.masses[0], points.masses[1], np.exp(points.log_distance), points.shares)
     by_class = {name: points for name in names if real.event.is_dark or name != "bbh"}
     return MixedEvent(by_class, real.selection, sighting_of(real.event), table)
 

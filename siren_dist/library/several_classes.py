@@ -115,8 +115,10 @@ def source_class(sources: Any) -> SourceClass:
 @functools.lru_cache(maxsize=8)
 def _tabulate_classes(instruments: Instruments, names: tuple[str, ...], stars: Job, holes: Job) -> "ClassSelection":
     from siren_dist.inference.mixed.events import ClassSelection
+    from siren_dist.simulation.black_hole_selection import LogPower
 
-    return ClassSelection(stars(), *(holes() if name in names else None for name in CLASSES[1:]), instruments.network)
+    mixed, pairs = (holes() if name in names else None for name in CLASSES[1:])
+    return ClassSelection(stars(), mixed, pairs, LogPower(instruments.network))
 
 
 def _yearly(selection: "ClassSelection", model: Hypermodel, truths: Mapping[str, Any]) -> Array:

@@ -67,7 +67,7 @@ def vector(name: str, entry: Parameter, truths: int | Sequence[float]) -> dict[s
 
 def by_entry(given: Mapping[str, Any], known: Mapping[str, Parameter], are_truths: bool) -> dict[str, Any]:
     """Priors or truths, with a vector's given to each entry that has none of its own. Its truth may be a list."""
-    spread = {}
+    spread: dict[str, Any] = {}
     for name, value in given.items():
         entries = [entry for entry, each in known.items() if each.vector == name]
         values = list(value) if entries and are_truths and np.ndim(value) == 1 else [value] * len(entries)

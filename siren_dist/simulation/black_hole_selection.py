@@ -85,10 +85,20 @@ def _masses_at(mass_place: Array, ratio_place: Array) -> Columns:
     return {"mass_1": total / (1 + ratio), "mass_2": total * ratio / (1 + ratio)}
 
 
-def _powers(network: Network, masses: Columns, chi_1: float = SPIN_MEAN, chi_2: float = SPIN_MEAN) -> Array:
+def _powers(network: Network, masses: Columns, chi_1: Array | float = SPIN_MEAN, chi_2: float = SPIN_MEAN) -> Array:
     """P_i: each instrument's SNR^2 at 1 Mpc for a unit response, (instruments, sources)."""
     power = noise_weighted_power(network, WAVEFORM, to_points({**masses, "chi_1": chi_1, "chi_2": chi_2}))[0]
     return (2 * taylorf2.AMPLITUDE) ** 2 * power[network.sites] + 1e-30
+
+
+@dataclass(frozen=True)
+class LogPower:
+    """ln of the sum of P_i, at detector-frame masses and the heavier body's spin. The lighter one does not spin."""
+
+    network: Network
+
+    def __call__(self, mass_1: Array, mass_2: Array, chi_1: Array | float) -> Array:
+        return np.log(_powers(self.network, {"mass_1": mass_1, "mass_2": mass_2}, chi_1, 0.0).sum(axis=0))
 
 
 def _angular_response(network: Network) -> Array:

@@ -151,7 +151,9 @@ class PairsOfStars(ClassTerms):
 class PairsOfHoles(ClassTerms):
     def __init__(self, model: Hypermodel, setting: Setting) -> None:
         super().__init__(model, setting)
-        nothing = WeightedPoints(**prepare_points(*np.full((4, 1), 10.0)) | {"log_total": np.array([-np.inf])})
+        nothing = replace(
+            WeightedPoints(**prepare_points(*np.full((4, 1), 10.0)), selection=0), log_total=np.array([-np.inf])
+        )
         selections = [self._selection(term) or nothing for term in range(len(setting.selections))]
         events = [event.points[self.name] for event in self._dark]
         self._lattice = LatticeLikelihood(events, selections, model, [len(events)], simulated=setting.simulated)
@@ -189,8 +191,8 @@ class MixedBinaries(PairsOfHoles):
         law = PairLaw(tabulate(self._law, columns, self._step, layer_redshifts(Z_LIMIT, self._layers)), Z_LIMIT)
         points: dict[int, Points] = {}
         for term, own in self._shared.points(values).items():
-            network = self.model.mergers != "all" and self.setting.selections[term].network
-            nodes = siren_nodes(law.table, network, self._radius, self._layers) if network else None
+            log_power = self.model.mergers != "all" and self.setting.selections[term].log_power
+            nodes = siren_nodes(law.table, log_power, self._radius, self._layers) if log_power else None
             points[term] = PairPoints.like(own, law, nodes)
         return points
 

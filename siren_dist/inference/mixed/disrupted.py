@@ -20,10 +20,6 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
 from siren_dist.constants import Array
-from siren_dist.gw.detectors.network import Network
-from siren_dist.gw.snr import noise_weighted_power
-from siren_dist.gw.waveforms.tabulated import TabulatedPhenomD
-from siren_dist.gw.waveforms.waveform import to_points
 from siren_dist.inference.chirp_table import FLOOR, MassNodes, layer_redshifts
 from siren_dist.inference.lattice.mass_tables import MassTable
 from siren_dist.inference.marginal.bright_events import BrightEvents
@@ -31,7 +27,7 @@ from siren_dist.inference.marginal.dark_terms import DarkGroup, OnNodes
 from siren_dist.inference.marginal.event_table import EventTable
 from siren_dist.inference.marginal.event_terms import Batch
 from siren_dist.inference.marginal.mass_terms import redshift_nodes
-from siren_dist.inference.mixed.events import ClassPoints
+from siren_dist.inference.mixed.events import ClassPoints, LogPower
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import Points
 from siren_dist.models.black_hole_spins import SPIN_LIMIT, SPIN_MEAN, SPIN_STD, share_above
@@ -117,12 +113,13 @@ class MassBins:
         _, self._bin = np.unique(np.floor(points.log_masses[1] * _BINS_PER_FEATURE / finest), return_inverse=True)
         self._totals = np.bincount(self._bin, self._shares)
         self.log_masses = np.array([np.bincount(self._bin, self._shares * x) for x in points.log_masses]) / self._totals
-        self._known: dict[float, Array] = {}
+        self._known: dict[float, np.ndarray] = {}
 
     def _disrupted(self, log1p_z: float) -> Array:
         """Each bin's weight, times s. Where the spins are not known, s is the population's mean."""
         if log1p_z not in self._known:
-            least = least_spin(*self.points.masses * np.exp(-log1p_z), self.radius_km)
+            hole, star = self.points.masses * np.exp(-log1p_z)
+            least = least_spin(hole, star, self.radius_km)
             chance = share_above(least) if self.points.chi_1 is None else self.points.chi_1 >= least
             self._known[log1p_z] = np.bincount(self._bin, self._shares * chance)
         return self._known[log1p_z]
@@ -213,27 +210,23 @@ class BrightMixedBinaries(BrightEvents):
             )
 
 
-def _log_power(network: Network, hole: Array, star: Array, spin: Array | float) -> Array:
-    """ln of the network's SNR^2, up to a constant, at these detector-frame masses."""
-    points = to_points({"mass_1": hole, "mass_2": star, "chi_1": spin})
-    return np.log(noise_weighted_power(network, TabulatedPhenomD(), points)[0][network.sites].sum(axis=0))
-
-
-def _log_equivalent_masses(network: Network, log_holes: Array, log_stars: Array, radius_km: float, z: float) -> Array:
+def _log_equivalent_masses(
+    log_power: LogPower, log_holes: Array, log_stars: Array, radius_km: float, z: float
+) -> Array:
     """(hole, star): ln of the source-frame mass of two equal stars that are as loud as a disrupting binary."""
     axes = [np.linspace(each[0], each[-1], _COARSE_NODES) for each in (log_holes, log_stars)]
     hole, star = np.exp(np.meshgrid(*axes, indexing="ij")).reshape(2, -1)
     spin = np.clip(least_spin(hole, star, radius_km) + SPIN_STD / 2, SPIN_MEAN, SPIN_LIMIT)
     equal = np.geomspace(0.3, 20.0, 200)
-    of_equal = np.maximum.accumulate(_log_power(network, equal * (1 + z), equal * (1 + z), 0.0))
-    own = _log_power(network, np.maximum(hole, star) * (1 + z), np.minimum(hole, star) * (1 + z), spin)
+    of_equal = np.maximum.accumulate(log_power(equal * (1 + z), equal * (1 + z), 0.0))
+    own = log_power(np.maximum(hole, star) * (1 + z), np.minimum(hole, star) * (1 + z), spin)
     log_ratio = (np.interp(own, of_equal, np.log(equal)) - np.log(equal_mass(hole, star))).reshape(_COARSE_NODES, -1)
     log_chirp = np.log(equal_mass(np.exp(log_holes)[:, None], np.exp(log_stars)))
     return log_chirp + RectBivariateSpline(*axes, log_ratio, kx=2, ky=2)(log_holes, log_stars)
 
 
 @functools.lru_cache(maxsize=8)
-def _siren_weights(network: Network, radius_km: float, step: float, layers: int) -> tuple[int, int, Array, Array]:
+def _siren_weights(log_power: LogPower, radius_km: float, step: float, layers: int) -> tuple[int, int, Array, Array]:
     """The first entry of the holes and of the stars; the nodes' masses; and s x each node's share of each pair."""
     holes, stars = (np.arange(*np.log(ends) // step).astype(int) for ends in (_HOLES_MSUN, _STARS_MSUN))
     share = share_above(least_spin(np.exp(holes * step)[:, None], np.exp(stars * step), radius_km))
@@ -242,7 +235,7 @@ def _siren_weights(network: Network, radius_km: float, step: float, layers: int)
     holes, share = holes[:rows], share[:rows]
     masses = np.array(
         [
-            _log_equivalent_masses(network, holes * step, stars * step, radius_km, z)
+            _log_equivalent_masses(log_power, holes * step, stars * step, radius_km, z)
             for z in layer_redshifts(Z_LIMIT, layers)
         ]
     )
@@ -253,9 +246,9 @@ def _siren_weights(network: Network, radius_km: float, step: float, layers: int)
     return holes[0], stars[0], nodes, weights.reshape(*masses.shape, -1).astype(np.float32)
 
 
-def siren_nodes(table: MassTable, network: Network, radius_km: float, layers: int) -> MassNodes:
+def siren_nodes(table: MassTable, log_power: LogPower, radius_km: float, layers: int) -> MassNodes:
     """A quadrature over the disrupting binaries. A drifting `table` is at `layer_redshifts(Z_LIMIT, layers)`."""
-    first_hole, first_star, masses, weights = _siren_weights(network, radius_km, table.step, layers)
+    first_hole, first_star, masses, weights = _siren_weights(log_power, radius_km, table.step, layers)
 
     def entries(values: Array, first: int, count: int) -> Array:
         """(layer, point, entry)"""

@@ -1,13 +1,12 @@
 """An event and a selection term, as a fit of several classes takes them: once under each class that they may be of."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from siren_dist.constants import Array
-from siren_dist.gw.detectors.network import Network
 from siren_dist.inference.lattice.points import LatticeSelection, WeightedPoints
 from siren_dist.inference.marginal.dark_event import DarkEvent, tabulate_dark
 from siren_dist.inference.marginal.event_table import EventTable
@@ -15,6 +14,8 @@ from siren_dist.inference.selection.terms import Selection
 from siren_dist.inference.siren import DarkSiren
 from siren_dist.models.follow_up import Sighting
 
+# ln of a network's SNR^2, up to a constant, from two detector-frame masses and the heavier body's spin
+LogPower = Callable[[Array, Array, Array | float], Array]
 _LOG_GPC = np.log(1e3)
 
 
@@ -45,7 +46,7 @@ class ClassPoints(WeightedPoints):
 
     def dark_table(self, sighting: Sighting) -> DarkEvent:
         geometry = self.log_distance.astype(float), self.cos_iota.astype(float), self.shares * self.masses.prod(axis=0)
-        masses = *self.masses, self.mass_part(in_logarithms=False)[0]
+        masses = self.masses[0], self.masses[1], self.mass_part(in_logarithms=False)[0]
         return tabulate_dark(DarkSiren(*geometry, *masses, selection=self.selection, sighting=sighting))
 
 
@@ -62,4 +63,4 @@ class ClassSelection(NamedTuple):
     bns: Selection | None
     nsbh: LatticeSelection | None
     bbh: LatticeSelection | None
-    network: Network | None = None  # if they are its tables. That of `bns` then serves bright mixed binaries too.
+    log_power: LogPower | None = None  # of a network, whose table for `bns` then serves bright mixed binaries too
