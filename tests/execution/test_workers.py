@@ -18,7 +18,7 @@ from siren_dist.library.workers import WORKERS, spread_likelihood
 from tests.commands import finish, started
 from tests.execution.toy import Toy, log
 
-ROUNDS, POINTS = 12, 128
+ROUNDS, POINTS = 12, 512
 
 
 def slow_likelihood(values, cuts):

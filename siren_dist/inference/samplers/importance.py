@@ -127,7 +127,7 @@ class SequentialRun:
         return sample.next_power(power, min(self.enough, 0.6 * now) if sample.worth is None else _CHAIN_SHARE * now)
 
     def _carry_over(self, sample: Sample, target: Target, multiple: float) -> Sample:
-        """Thin to about this multiple of what a fit needs, keeping the heavier points more often, and bring in the new events."""
+        """Thin to this multiple of what a fit needs, favouring the heavier points, and bring in the new events."""
         weights = sample.weights()
         chance = np.minimum(weights / weights.sum() * multiple * self.enough, 1.0)
         kept = self.rng.random(len(chance)) < chance

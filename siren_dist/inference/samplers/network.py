@@ -131,7 +131,7 @@ class Network(NamedTuple):
         first_slope = _activate(first)
         gate, linear = first @ self.gate, first @ self.linear
         gate_slope = _activate(gate)
-        second = gate * linear
+        second: Array = np.multiply(gate, linear)
         return _Layers(first, first_slope, gate, gate_slope, linear, second, second @ self.last + inputs @ self.direct)
 
     def _backward(self, layers: _Layers, at_outputs: Array) -> tuple[Array, Array, Array]:
