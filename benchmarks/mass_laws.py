@@ -26,7 +26,7 @@ CLASSES = {
         {"counterpart": "none", "mass_law": "bimodal"},
         ("et_2l", 200),
         {
-            ("drift", "of one peak"): {"priors": {"mass_mean_drift": [-0.2, 0.2]}},
+            ("drift", "of one peak"): {"priors": {"mass_mean_drift": [-0.1, 0.1]}},
             ("spline", ""): {"mass_law": "spline"},
         },
     ),
@@ -36,7 +36,7 @@ CLASSES = {
 def seconds(catalog, model):
     """The mean over some seeds, with the events' tables made and the kernels compiled."""
     likelihood = sd.Likelihood(catalog, model)
-    likelihood({name: prior.median() for name, prior in likelihood.priors.items()})
+    likelihood({name: prior.ppf(0.6) for name, prior in likelihood.priors.items()})  # at the median a drift is 0
     start = time.process_time()
     for seed in range(SEEDS):
         sd.fit(likelihood, seed=seed)
