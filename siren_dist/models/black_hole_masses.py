@@ -170,8 +170,19 @@ class PairedMasses(BlackHoleMassLaw):
         return first, second
 
     def draw(self, n: int, p: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self.draw_above(np.zeros(n), p, rng)
+
+    def share_below(self, mass: Array, p: Values) -> Array:
+        """That of the primaries which are lighter than each of these masses, at one value of each parameter."""
+        grid, primary, _, _ = self._tables(p)
+        return np.interp(np.log(mass), grid, cumulative_trapezoid(primary, grid, initial=0), right=1.0).clip(0.0, 1.0)
+
+    def draw_above(self, too_light: Array, p: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+        """One pair for each of these shares of the primaries, from among the rest."""
         grid, primary, _, below = self._tables(p)
-        unit = rng.random((2, n))
-        log_first = np.interp(unit[0], cumulative_trapezoid(primary, grid, initial=0), grid)
+        unit = rng.random((2, len(too_light)))
+        log_first = np.interp(
+            too_light + (1 - too_light) * unit[0], cumulative_trapezoid(primary, grid, initial=0), grid
+        )
         log_second = np.interp(unit[1] * np.interp(log_first, grid, below), below, grid)
         return np.exp(log_first), np.exp(np.minimum(log_first, log_second))

@@ -1,6 +1,6 @@
 """The detected mergers of black holes, as they arrive, and what each one's wave says.
 
-They are a Poisson process. Time is cut in slices of `_SLICE` mergers on average, and each slice can be simulated apart.
+They are a Poisson process. Time is cut in slices of `_SLICE` candidates on average, and each slice can be simulated apart.
 The waveform is always IMRPhenomD, and the universe's `waveform`, `counterpart` and `follow_up` are not read.
 """
 
@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import trapezoid
 
 from siren_dist.constants import Array, InputError
 from siren_dist.gw.detectors.network import Network
@@ -29,13 +28,14 @@ from siren_dist.models.cones import inverse_cdf
 from siren_dist.models.cosmology import Z_LIMIT
 from siren_dist.models.population import Population
 from siren_dist.simulation import sources
+from siren_dist.simulation.black_hole_candidates import Candidates
 from siren_dist.simulation.observation import draw_noise_seeds
 from siren_dist.simulation.sources import Columns
 from siren_dist.simulation.universe import Universe
 
 TOTAL_MASS_RANGE = (2.0, 20_000.0)  # Msun, in the detector frame. Nothing outside counts as detected
 SPIN_PRIOR = gaussian_spin_prior(SPIN_MEAN, SPIN_STD, SPIN_LIMIT)
-_SLICE = 16384
+_SLICE = 8192
 _LOG_TOTAL_MASS = np.log(np.geomspace(*TOTAL_MASS_RANGE, 200))
 
 
@@ -47,6 +47,7 @@ class BlackHoleProcess:
     population: Population
     redshift: Array
     redshift_density: Array
+    candidates: Candidates
     slice_years: float
 
     @classmethod
@@ -65,8 +66,9 @@ class BlackHoleProcess:
             )
         z = np.linspace(1e-8, z[min(within[-1] + 1, len(z) - 1)], 16384)
         density = np.exp(population.log_redshift_density(z, universe.luminosity_distance(z), truth))
-        yearly = merger_rate * population.yearly_per_volume(truth) * trapezoid(density, z)
-        return cls(universe, population, z, density, float(_SLICE / yearly))
+        candidates = Candidates.of(universe, z, density, functools.partial(_least_total_mass, universe.network))
+        yearly = merger_rate * population.yearly_per_volume(truth) * candidates.cumulative[-1]
+        return cls(universe, population, z, density, candidates, float(_SLICE / yearly))
 
     def draw_mergers(self, n: int, rng: np.random.Generator) -> Columns:
         """The redshifts and source-frame masses of `n` mergers, detected or not."""
@@ -76,7 +78,7 @@ class BlackHoleProcess:
 
     def simulate(self, number: int, years: float, rng: np.random.Generator) -> Columns:
         """One slice's detected mergers that arrive within `years`, in order. The first do not depend on `years`."""
-        detected = detect_black_holes(self.universe, self.draw_mergers(rng.poisson(_SLICE), rng), rng)
+        detected = detect_black_holes(self.universe, self.candidates.draw(rng.poisson(_SLICE), rng), rng)
         detected["arrival"] = self.slice_years * (number + np.sort(rng.random(len(detected["redshift"]))))
         return sources.select(detected, detected["arrival"] < years)
 
@@ -113,7 +115,7 @@ def detect_waves(network: Network, waves: Columns, rng: np.random.Generator) -> 
     drawn["theta_jn"] = np.arccos(rng.uniform(-1, 1, n))
     drawn |= waves | {"lambda_1": np.zeros(n), "lambda_2": np.zeros(n)}
     drawn["viewing_angle"] = np.degrees(np.minimum(drawn["theta_jn"], np.pi - drawn["theta_jn"]))
-    uptime, noise = rng.random((n, network.n_instruments)), rng.standard_normal(n)
+    uptime, noise = rng.random((n, network.n_instruments)), drawn.pop("snr_noise", rng.standard_normal(n))
     return sources.select(*sources.observe(network, WAVEFORM, drawn, uptime, noise))
 
 
@@ -148,6 +150,12 @@ def equal_weights(points: Mapping[str, Array], count: int, rng: np.random.Genera
     chosen = rng.permutation(np.searchsorted(below[:-1] / below[-1], (np.arange(count) + rng.random()) / count))
     samples = {name: points[name][chosen] for name in ("mass_1", "mass_2", "luminosity_distance", "theta_jn")}
     return samples | {"prior": 1 / (samples["mass_1"] * samples["mass_2"])}
+
+
+def _least_total_mass(network: Network, distance: Array) -> Array:
+    """The detector-frame total mass in Msun below which nothing is detected at each distance. It may be infinite."""
+    heavy_enough = np.maximum.accumulate(_horizons(network)).searchsorted(distance)
+    return np.exp(np.concatenate([[-10.0], _LOG_TOTAL_MASS[:-1], [np.inf]])[heavy_enough])
 
 
 @functools.lru_cache(maxsize=8)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import trapezoid
 
 from siren_dist.choices.networks import load_network
 from siren_dist.constants import InputError
@@ -133,3 +134,26 @@ def test_found_injections_and_the_table_give_one_selection_term():
     chance = tabulate_black_hole_detection(O4)(*waves)
     error = np.sqrt(weight @ weight + chance.var() / len(z))
     assert abs(weight.sum() - chance.mean()) < 4 * error < 0.15 * chance.mean()
+
+
+@pytest.mark.parametrize("changes", [{"bbh_gamma": 5.0}, {"bbh_high_peak_mean_drift": 8.0}])
+def test_drawing_only_candidates_gives_the_mergers_that_drawing_all_does(changes):
+    process, rng = black_hole_process(load_network("o5"), TRUTH | changes), np.random.default_rng(5)
+    draws, slices = 400_000, 12
+    plain = detect_black_holes(process.universe, process.draw_mergers(draws, rng), rng)
+    quick = sources.concatenate([process.simulate(k, np.inf, rng) for k in range(slices)])
+    everywhere = (
+        23.4
+        * process.population.yearly_per_volume(TRUTH | changes)
+        * trapezoid(process.redshift_density, process.redshift)
+    )
+    counts = np.array([len(plain["redshift"]), len(quick["redshift"])])
+    yearly = counts / [draws / everywhere, slices * process.slice_years]
+    assert yearly[1] == pytest.approx(yearly[0], rel=3.5 * np.sqrt(np.sum(1 / counts)))
+    assert counts.min() > 100
+    for each in (plain, quick):
+        each["noise"] = each["snr_observed"] - each["snr_optimal"]
+    assert (
+        min(stats.ks_2samp(plain[name], quick[name]).pvalue for name in ("redshift", "mass_1", "mass_2", "noise"))
+        > 0.002
+    )
