@@ -1,6 +1,6 @@
 """The detected mergers of black holes, as they arrive, and what each one's wave says.
 
-They are a Poisson process. Time is cut in slices of `_SLICE` candidates on average, and each slice can be simulated apart.
+They are a Poisson process. Time is cut in slices of `_SLICE` candidates on average, and each can be simulated apart.
 The waveform is always IMRPhenomD, and the universe's `waveform`, `counterpart` and `follow_up` are not read.
 """
 
