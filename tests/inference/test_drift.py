@@ -150,6 +150,16 @@ def test_a_drift_that_breaks_the_law_is_refused_by_name(law, priors):
         check_star_masses(Hypermodel.build(Neglect(), priors, population=Population(masses=law)))
 
 
+@pytest.mark.parametrize(
+    ("law", "name", "half_range"),
+    [(BimodalMasses(), "mass_mean", 0.3), (BimodalMasses(), "heavy_share", 1.0), (PowerLawMasses(), "mass_min", 0.2)],
+)
+def test_a_moderate_drift_passes_under_the_default_priors(law, name, half_range):
+    model = Hypermodel.build(Neglect(), {f"{name}_drift": [-half_range, half_range]}, population=Population(masses=law))
+    check_star_masses(model)
+    assert model.drifts == (name,)
+
+
 def test_a_denied_drift_biases_h0_and_an_inferred_one_does_not():
     truth = {"mass_mean_drift": 0.4, "mass_std": 0.05}
     catalog = simulate(Model(counterpart="none"), "3g", n_events=150, truth=truth, mergers="all", seed=0)
