@@ -1,4 +1,4 @@
-"""The likelihood and the fit of 250 black holes beside gwpopulation's, on one core. It exits with 1 if one is too slow.
+"""The likelihood and the fit of 250 black holes beside gwpopulation's, on one core.
 
     python -m benchmarks.black_holes [--python PYTHON]
 
@@ -13,7 +13,7 @@ import numpy as np
 from siren_dist.numerics.threads import one_thread
 from validation.black_holes import EVENTS, ask_gwpopulation, command_line, shared_events
 from validation.samplers import SAMPLERS, compare, measure
-from validation.studies import show, verdict
+from validation.studies import note, show, verdict
 
 BATCH, REPEATS, PEER_CALLS = 512, 10, 12
 
@@ -47,7 +47,7 @@ def main(folder, python):
     table = [[work, f"{1e3 * a:.3g}", f"{1e3 * b:,.0f}", f"{b / a:,.0f}"] for work, (a, b, _) in costs.items()]
     show("CPU milliseconds", ["work", "ours", "gwpopulation", "ratio"], table)
     for name, fit in zip(SAMPLERS, (ours, nautilus), strict=True):
-        print(f"{name}: {fit['calls']:,} calls and {fit['seconds']:.1f} s for {fit['ess']:.0f} effective samples")
+        note(f"{name}: {fit['calls']:,} calls and {fit['seconds']:.1f} s for {fit['ess']:.0f} effective samples")
     mean, width, evidence, _ = compare(ours, nautilus)
     checks = {f"{work}: {must} times as fast": b / a >= must for work, (a, b, must) in costs.items() if must}
     agree = f"the two samplers agree: means to {mean:.2f} sigma, widths to {width:.0%}, ln evidence to {evidence:.2f}"

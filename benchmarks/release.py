@@ -15,8 +15,8 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from benchmarks.scaling import verdict
 from tests.commands import ROOT, environment
+from validation.studies import verdict
 
 RELEASE = "58dddb6"
 # Each study's realizations and keys.
@@ -61,18 +61,20 @@ def compared(name, sources, realizations, keys):
         passes = [[[computed(timer, row) for timer in timers] for row in range(realizations)] for _ in range(2)]
     then, now = np.min([[[each[0] for each in row] for row in rows] for rows in passes], axis=0).mean(axis=0)
     apart = np.abs([np.subtract(new[1], old[1]) / old[2] for old, new in passes[0]]).max()
-    return [
-        verdict(f"{name}: {then:.2f} s then, {now:.2f} s now, {then / now:.2f} times", now < TIMING_NOISE * then),
-        verdict(f"{name}: H0's medians differ by at most {apart:.3f} sigma", apart < MOST_SIGMAS),
-    ]
+    return {
+        f"{name}: {then:.2f} s then, {now:.2f} s now, {then / now:.2f} times": now < TIMING_NOISE * then,
+        f"{name}: H0's medians differ by at most {apart:.3f} sigma": apart < MOST_SIGMAS,
+    }
 
 
 def main():
     with tempfile.TemporaryDirectory() as released:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
-        results = [ok for name, study in STUDIES.items() for ok in compared(name, [released, ROOT], *study)]
-    raise SystemExit(not all(results))
+        checks = {}
+        for name, study in STUDIES.items():
+            checks |= compared(name, [released, ROOT], *study)
+    raise SystemExit(verdict(checks))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import siren_dist
 from benchmarks.meter import measure
-from benchmarks.scaling import verdict
+from validation.studies import note, verdict
 
 YEAR = ("experiment=forecast", "network=3g", "merger_rate=100", "approximant.free=[masses,spins]")
 YEAR += ("em_models=gaussian", "priors.w0=[-1.7,-0.3]", "realizations=1")
@@ -23,9 +23,7 @@ def timed(folder, name, years, workers, *more):
     cost = measure(folder, *YEAR, "mergers=all", *words, *more)
     study = siren_dist.open_study(folder / f"{name}.zarr")
     fit = f"{study['summary']['n_dark'].item():,.0f} dark mergers, {study['summary']['status'].item()}"
-    print(
-        f"     {years} yr on {workers}: {cost.seconds:.0f} s, {cost.worker_memory:.0f} MB a worker; {fit}", flush=True
-    )
+    note(f"{years} yr on {workers}: {cost.seconds:.0f} s, {cost.worker_memory:.0f} MB a worker; {fit}")
     return cost, study
 
 
@@ -38,19 +36,14 @@ def main():
     (one, alone), (two, spread) = (timed(folder, f"tenth_on_{workers}", 0.1, workers) for workers in (1, 2))
     year = timed(folder, "year_all", 1, 2)[0]
     same = all(alone[group].to_dataset().identical(spread[group].to_dataset()) for group in ("posterior", "dark"))
-    results = [
-        verdict(
-            f"two workers: {one.seconds / two.seconds:.2f} times one, start-up included",
-            one.seconds > 1.6 * two.seconds,
-        ),
-        verdict("they give the same numbers", same),
-        verdict(
-            f"a year: {year.seconds / 60:.1f} min, {year.seconds / two.seconds:.1f} times a tenth",
-            year.seconds < min(3600, 10 * two.seconds),
-        ),
-        verdict(f"a worker: {year.worker_memory:.0f} MB", year.worker_memory < min(4000, 10 * two.worker_memory)),
-    ]
-    raise SystemExit(not all(results))
+    speed_up, growth = one.seconds / two.seconds, year.seconds / two.seconds
+    checks = {
+        f"two workers: {speed_up:.2f} times one, start-up included": speed_up > 1.6,
+        "they give the same numbers": same,
+        f"a year: {year.seconds / 60:.1f} min, {growth:.1f} times a tenth": year.seconds < 3600 and growth < 10,
+        f"a worker: {year.worker_memory:.0f} MB": year.worker_memory < min(4000, 10 * two.worker_memory),
+    }
+    raise SystemExit(verdict(checks))
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from siren_dist.inference.lattice.points import WeightedPoints, prepare_injectio
 from siren_dist.inference.marginal.engine import likelihood_of
 from siren_dist.library.likelihood import census_of
 from siren_dist.numerics.threads import one_thread
-from validation.studies import show, verdict
+from validation.studies import each_case, show
 
 MODEL = sd.Model(sources="bbh", bbh={"mass_law": "power_law_peak"})
 EVENTS, POINTS, MOST_SIGMAS = 250, 160, 0.2
@@ -147,6 +147,7 @@ def einstein_telescope(args):
         widths = [f"{100 * x.std() / x.mean():.1f}" for x in (hubble, draws["H0"], draws["Om0"])]
         used = (cost.seconds / 60, (cost.worker_cpu + cost.driver_cpu) / 60, cost.worker_memory / 1000)
         rows.append([str(n), *(f"{x:.1f}" for x in used), *widths])
+        rows[-1].insert(2, f"{os.getloadavg()[1]:.1f}")
         print(rows[-1], file=sys.stderr, flush=True)
         points = {name: x[:128] for name, x in draws.items()}
         change = refined(store, points)
@@ -157,7 +158,7 @@ def einstein_telescope(args):
             f"{n}: refining changes ln L by {change.std():.3f} rms": change.std() < 0.1,
             f"{n}: and moves no parameter by more than {worst:.3f} sigma": worst < MOST_SIGMAS,
         }
-    header = ["events", "minutes", "CPU minutes", "GB a worker", "H(1.5), %", "H0, %", "Om0, %"]
+    header = ["events", "minutes", "machine's load", "CPU minutes", "GB a worker", "H(1.5), %", "H0, %", "Om0, %"]
     show("The loudest black holes of et_2l", header, rows)
     (few, least), (many, most) = min(costs.items()), max(costs.items())
     linear = most.worker_cpu * few <= least.worker_cpu * many and most.worker_memory * few <= least.worker_memory * many
@@ -181,5 +182,4 @@ if __name__ == "__main__":
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     with one_thread():
-        results = {text: ok for case in options.case or CASES for text, ok in CASES[case](options).items()}
-    raise SystemExit(verdict(results))
+        raise SystemExit(each_case(options.case or CASES, lambda case: CASES[case](options)))
