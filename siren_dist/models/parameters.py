@@ -49,6 +49,7 @@ def vector(name: str, entry: Parameter, truths: int | Sequence[float]) -> dict[s
     Parameters
     ----------
     name : str
+        The entries are called NAME_0, NAME_1 and so on.
     entry : Parameter
         What each entry is.
     truths : int or sequence of float

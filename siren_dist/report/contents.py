@@ -231,12 +231,10 @@ def real_events(run: Run) -> Contents:
     def chart(stem: str, names: list[str], caption: str) -> Chart | None:
         return Chart(stem, partial(posterior_figures.posteriors, run, names), caption) if names else None
 
-    of_rates = (
-        "Merger rates: with no observing time, only their ratios are measured"
-        if run.has_only_ratios_of_rates
-        else "Merger rate"
-    )
-    results = [cautions, event_tables.results_table(run), event_tables.parameter_table(run, of_rates, rates)]
+    of_rates = event_tables.parameter_table(run, "Merger rate", rates)
+    if of_rates and run.has_only_ratios_of_rates:
+        of_rates = replace(of_rates, note="With no observing time, the events measure only the ratios of these.")
+    results = [cautions, event_tables.results_table(run), of_rates]
     marginals = chart("cosmology", run.headline, "Posteriors from all events.") if run.headline != ["H0"] else None
     jet = [event_tables.parameter_table(run, "EM detection", emission), event_tables.cone_table(run)]
     population = sections.population(run)
@@ -253,8 +251,8 @@ def real_events(run: Run) -> Contents:
     answer: terminal.Answer = [
         event_tables.results_table(run, brief=True),
         expansion.sentence(run, hubble),
+        *(replace(table, note="") for table in classes.tables(Fits(run))),
         others and replace(others, header=others.header[:4], rows=[row[:4] for row in others.rows], note=""),
-        *classes.tables(Fits(run)),
         angles and replace(angles, title=f"{angles.title}: median and central 68.3%", note=""),
     ]
     return Contents(page, answer)

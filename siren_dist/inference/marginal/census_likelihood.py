@@ -36,7 +36,7 @@ class CensusLikelihood(MarginalLikelihood):
         self._tally = Tally([table.selection for table in tables], model, n_events, census)
         self._groups = dark_groups(self._tally.dark, model)
         if self._tally.dark:
-            self.points_at_a_time = 64
+            self.points_at_a_time = 248
 
     def steps(self, n_events: Sequence[int]) -> list[int]:
         return self._tally.ends[1:].tolist()
