@@ -29,7 +29,7 @@ _FEW_EVENTS = 50  # up to which importance sampling is tried again after any cha
 _PRIOR_BUDGET = 60  # draws from the prior for each one that is wanted inside the likelihood's walls
 _CHAIN_SHARE = 0.12  # of the chains' points that must still count at the next power
 _MAX_STEPS = 60
-# Annealing needs five times fewer calls, and spends two seconds of its own. It is the quicker way from so many
+# Annealing needs several times fewer calls, and spends seconds on its surrogate. It is the quicker way from so many
 # parameters on, or from fewer if the events are many, which makes each call dear.
 _MANY_PARAMETERS, _SEVERAL_PARAMETERS, _MANY_EVENTS = 17, 12, 200
 

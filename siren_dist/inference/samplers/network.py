@@ -53,7 +53,7 @@ def _adam(gradient: Array, mean: Array, square: Array, rate: float, step: int) -
 
 
 class _RotatedAdam:
-    """Adam for one matrix, along the principal axes of its gradients' rows and columns (SOAP, arXiv:2409.11321)."""
+    """Adam for one matrix, along the principal axes of its gradients' rows and columns: the method SOAP."""
 
     def __init__(self, weights: Array) -> None:
         self.weights, self.step = weights, 0

@@ -1,7 +1,8 @@
 """A cheap stand-in for ln L that learns from the likelihood's calls, and Hamiltonian Monte Carlo on it.
 
 It works in the coordinates in which the physics is simplest, here called places: a flat prior's unit interval, whose
-ends reflect, or a normal prior's standard score. No result rests on the fit: the true likelihood accepts each move.
+ends reflect, or a normal prior's standard score. A glide is a long move on the surrogate: several Hamiltonian
+trajectories, with jumps between them. No result rests on the fit: the true likelihood accepts or rejects each glide.
 """
 
 import math
@@ -14,11 +15,11 @@ from siren_dist.inference.samplers.network import FLOOR, Network
 from siren_dist.inference.samplers.sample import Target
 from siren_dist.numerics.accelerate import kernel
 
-_LEAPS, _MOST_TRAJECTORIES = 12, 30
+_LEAPS, _MOST_TRAJECTORIES = 12, 30  # in a trajectory; in a glide
 _JUMPS = 3  # tried before and after each trajectory
 _STEP_RANGE = 4.0  # the longest step over the shortest: a funnel's neck needs short ones
-_TYPICAL_CALLS = 200
-_LEAST_POWER = 0.5
+_TYPICAL_CALLS = 200  # that set the scale of each run's ln L
+_LEAST_POWER = 0.5  # of the surrogate in a glide. A flatter one reaches the tails, where it tends to be too low
 _MOST_BOUNCES = 64  # in one leap
 _ACCEPTANCE = 0.7  # of trajectories, to aim for
 _MEMORY = 0.25  # the correlation of a parameter across one glide, to aim for
@@ -55,12 +56,13 @@ class Surrogate:
 
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self.target, self.flat, self.rng, runs = target, target.flat, rng, len(target.run_cuts) - 1
-        self.pupil, self.level, self.run_scales = Network.random(len(self.flat), runs, rng), 0.0, np.zeros(runs)
-        self.network = self.pupil.without_runs()
+        self.trained, self.level, self.run_scales = Network.random(len(self.flat), runs, rng), 0.0, np.zeros(runs)
+        self.network = self.trained.without_runs()  # plus `level`, it is ln L
         self.events = 0.0  # that counted at the last training
         # The network's input y is whitened: place = centre + factor y.
         self.centre, self.factor, self.inverse = np.zeros(len(self.flat)), *[np.eye(len(self.flat))] * 2
-        self.archive, self.memory = np.zeros((1, len(self.flat))), np.ones(len(self.flat))  # for `_jump`
+        self.archive = np.zeros((1, len(self.flat)))  # places that sampled the target at the last training
+        self.memory = np.ones(len(self.flat))  # each parameter's correlation across the last glide
         self.step, self.trajectories = 0.4, 2.0  # of a glide. The step is the longest, in posterior widths
 
     def _places(self, points: Array) -> Array:
@@ -78,7 +80,7 @@ class Surrogate:
         """Make y the standard score among these places, and leave a trained network the same function of the place."""
         centre, covariance = places.mean(axis=0), np.atleast_2d(np.cov(places.T))
         factor = np.linalg.cholesky(covariance + np.diag(1e-6 * np.diag(covariance) + 1e-14))
-        for weights in (self.pupil.first, self.pupil.direct) if self.events else ():
+        for weights in (self.trained.first, self.trained.direct) if self.events else ():
             of_place = self.inverse.T @ weights[:-1]
             weights[-1] += (centre - self.centre) @ of_place
             weights[:-1] = factor.T @ of_place
@@ -99,16 +101,16 @@ class Surrogate:
         typical = runs[np.argsort(np.abs(heights))[:_TYPICAL_CALLS]]
         scales = typical.std(axis=0) + 1e-6
         if self.events:  # ln L grows about as the number of events that count
-            self.pupil.multiply(target.events / self.events, self.run_scales / scales)
+            self.trained.multiply(target.events / self.events, self.run_scales / scales)
         self.events, self.run_scales = target.events, scales
-        self.pupil.direct[-1, 0] -= np.median(self.pupil(self._inputs(self.archive)))
-        telling = np.maximum(heights, self.pupil(inputs)) > FLOOR / 2
+        self.trained.direct[-1, 0] -= np.median(self.trained(self._inputs(self.archive)))
+        telling = np.maximum(heights, self.trained(inputs)) > FLOOR / 2
         runs = (runs[telling] - typical.mean(axis=0)) / scales
-        self.pupil.train(inputs[telling], heights[telling], runs, steps, self.rng)
-        self.network = self.pupil.without_runs()
+        self.trained.train(inputs[telling], heights[telling], runs, steps, self.rng)
+        self.network = self.trained.without_runs()
 
     def _height(self, places: Array, powers: Array) -> tuple[Array, Array]:
-        """ln of prior x surrogate, and the acceleration: the covariance times its gradient."""
+        """ln of prior x surrogate^power, and the acceleration: the covariance times its gradient."""
         value, gradient = self.network.with_gradient(self._inputs(places))
         scores = places * ~self.flat
         acceleration = (powers[:, None] * gradient[:, :-1] - scores @ self.factor) @ self.factor.T
