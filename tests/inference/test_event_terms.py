@@ -87,6 +87,12 @@ def test_measured_viewing_angle(name):
     assert fast(siren, MODELS[name](), p) == pytest.approx(brute_force.log_event(siren, name, p), abs=TOLERANCE)
 
 
+def test_a_narrow_mass_law_is_resolved_across_a_wide_error_in_redshift():
+    siren = brute_force.toy_siren(3.0, 14, 5.0, np.random.default_rng(1), 0.5)
+    p = default_truth() | {"mass_mean": 1.31, "mass_std": 0.02}
+    assert fast(siren, Neglect(), p) == pytest.approx(brute_force.log_event(siren, "neglect", p), abs=TOLERANCE)
+
+
 def test_an_event_beyond_the_horizon_has_no_likelihood():
     assert fast(event("far"), GaussianJet(), default_truth() | {"log10_A0": 50.5}) == -np.inf
 
