@@ -34,6 +34,7 @@ PUBLIC = {
     ],
     "Models": [
         "models.parameters.Parameter",
+        "models.parameters.vector",
         "models.detection.EMModel cones max_viewing_angle",
         "models.jets.Jet edge",
         "models.detection.AngleModel log_probability",
