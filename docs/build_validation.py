@@ -16,7 +16,7 @@ are kept in `results/validation`, and resume.
 Each command prints its tables and criteria, and exits with 1 if one is missed. At its default size it also writes them
 to a record in `validation/tables/`, from which `python docs/build_validation.py` makes this page. **The links lead to
 the figures.** The version is that of the package that was measured: the code may have changed since. A record with no
-criterion has figures alone.
+criterion has figures alone. One marked † holds the figures of a run that wrote no record, and was judged from those.
 """
 MOST_LISTED = 6  # criteria of one command
 SECTIONS = {"validation": "Validations", "benchmarks": "Benchmarks"}
@@ -28,6 +28,7 @@ class Record:
     version: str
     passed: list[str]
     missed: list[str]
+    is_copied: bool  # from an earlier manual, and not written by the command
 
     @property
     def case(self) -> str:
@@ -35,7 +36,7 @@ class Record:
 
     @property
     def link(self) -> str:
-        return f"[{self.case or 'table'}](../{self.path.relative_to(ROOT).as_posix()})"
+        return f"[{self.case or 'table'}](../{self.path.relative_to(ROOT).as_posix()}){'†' * self.is_copied}"
 
     def criterion(self, check: str) -> str:
         """A check without its case and its figure in brackets, so that those of several cases read alike."""
@@ -46,7 +47,7 @@ def read_record(path: Path) -> Record:
     text = path.read_text(encoding="utf-8")
     (version,) = re.findall(r"^Version (\d[\w.]*\w)", text, re.MULTILINE)
     passed, missed = (re.findall(rf"^- {word}: (.*)", text, re.MULTILINE) for word in ("pass", "FAIL"))
-    return Record(path, version, passed, missed)
+    return Record(path, version, passed, missed, "copied from the manual" in text)
 
 
 def commands(package: str) -> dict[str, tuple[str, list[Record]]]:
