@@ -81,7 +81,7 @@ class Detector:
 
 def along_redshift(p):
     """On the grid Z, by astropy: ln of the wave's distance, and the mergers in a unit of ln z in Mpc^3."""
-    cosmology = Flatw0waCDM(p["H0"], p["Om0"], p["w0"], p["wa"], Tcmb0=0)
+    cosmology = Flatw0waCDM(p["H0"], p["Om0"], w0=p["w0"], wa=p["wa"], Tcmb0=0)
     grid = np.append(0, Z)
     hubble = cosmology.hubble_distance.value * cosmology.inv_efunc(grid)
     comoving = cumulative_trapezoid(hubble, grid)
