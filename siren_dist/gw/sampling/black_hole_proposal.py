@@ -36,6 +36,8 @@ _MOST_STEPS, _PATIENCE = 48, 10  # in all, and at one set of nodes
 _DEPTH = 14.0  # asymmetries whose ln evidence is this far below the highest are left out
 _CONVERGED = 0.1  # the gain in ln L that another step promises
 _OFF_RIDGE = 2.0  # the same, of a step that holds the least measured variable
+_SHORT_MOVE = 7.0  # in posterior widths. Over a longer one, the gradient's change says little about the peak
+_MOST_EXCESS = 3.0  # of the curvature over the Fisher matrix's, as a share of that
 _CLOSE_MATCH = 0.85  # of the good fit's SNR
 _PROBE = 1.5  # the value of e at which Q is measured
 # e = _SCALE y (1 + _TAIL y^2) for a logistic y. Noise raises lesser peaks, and so the tails must be long.
@@ -150,12 +152,15 @@ class BlackHoleProposal:
         """The maxima c (7, nodes), minus the Hessians there, and ln of the nodes' evidences."""
         n, waited = centres.shape[1], 0
         best_value, best_centres, setbacks = np.full(n, -np.inf), centres, np.zeros(n)
+        last_centres, last_gradient = centres, np.zeros((n, len(self.rows)))
         for number in range(_MOST_STEPS):
             value, gradient, hessian = self._quadratic_model(centres)
-            step, gain = self._step(centres, gradient, hessian)
+            curvature = _stiffened(hessian, (centres - last_centres)[self.rows].T, last_gradient - gradient)
+            last_centres, last_gradient = centres, gradient
+            step, gain = self._step(centres, gradient, curvature)
 
             # A long step in the least measured variable leaves a curved ridge. Then the next holds it, and comes back.
-            back, gain_back = self._step(centres, gradient, hessian + self.holding_first)
+            back, gain_back = self._step(centres, gradient, curvature + self.holding_first)
             on_ridge = gain_back < _OFF_RIDGE
             reached, reached_centres = value + gain_back * on_ridge, centres + back * on_ridge
             better = reached > best_value - _CONVERGED
@@ -177,7 +182,7 @@ class BlackHoleProposal:
             if nodes is None or number >= _MOST_STEPS - _PATIENCE:
                 break
             centres = np.array([np.interp(nodes, centres[1], row) for row in best_centres])
-            centres[1], best_value, waited = nodes, np.full(n, -np.inf), 0
+            centres[1], best_value, waited, last_centres = nodes, np.full(n, -np.inf), 0, centres
         return best_centres, hessian, evidence
 
     def _step(self, centres: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
@@ -238,6 +243,18 @@ class BlackHoleProposal:
         density *= (densities / widths).prod(axis=0)
         log_weight = self.prior.log_density(points) - np.log(density)
         return np.where(log_weight > -1e99, points, self.best_point[:, None]), log_weight
+
+
+def _stiffened(hessian: Array, move: Array, fall: Array) -> Array:
+    """H (nodes, rows, rows), raised along each node's last `move` to the curvature that the gradient's `fall` shows.
+
+    Noise can make a peak twice as sharp as the Fisher matrix says. Each step would then overshoot it by as much as it
+    had fallen short, for ever.
+    """
+    pull = (hessian @ move[..., None])[..., 0]
+    expected = (pull * move).sum(axis=1) + 1e-12
+    excess = np.clip((fall * move).sum(axis=1) / expected - 1, 0.0, _MOST_EXCESS) * (expected < _SHORT_MOVE**2)
+    return hessian + (excess / expected)[:, None, None] * pull[:, :, None] * pull[:, None, :]
 
 
 def _good_fit(frame: Frame, peak: Peak) -> _GoodFit:
