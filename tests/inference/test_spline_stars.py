@@ -21,5 +21,9 @@ def test_a_dark_events_term_equals_brute_force(z, snr):
     model, events = Hypermodel.build(case.em, **shared), [tabulate_dark(dark)]
     group = pack_dark(events, np.array([0]), distance_stride(events, model))
     ours = log_dark_terms(group, Points.of(model, {key: p[key] for key in model.priors}), False, (0, 1))[0, 0]
-    direct = log_dark_by_brute_force(siren, case, lambda mass: np.exp(STARS.log_star_density(mass, p)), p)
+
+    def pair_pdf(heavy, lighter, _):
+        return 2 * np.exp(STARS.log_star_density(heavy, p) + STARS.log_star_density(lighter, p))
+
+    direct = log_dark_by_brute_force(siren, case, pair_pdf, p)
     assert ours + np.log(1e3 * norm) == pytest.approx(direct, abs=0.02)

@@ -230,7 +230,7 @@ def test_outside_knowledge_that_cannot_serve_is_refused(catalog, outside, messag
         (lambda _: sd.Model(priors={"Ho": [20, 140]}), "priors.Ho"),
         (lambda _: sd.Model(priors={"kilonova_dimming": 1}), "has no kilonova_dimming"),
         (lambda _: sd.Model(measurement={"lens": 1}), "measurement.lensing"),
-        (lambda _: sd.Model(sources="bbh", mass_law="bimodal"), "that of neutron stars"),
+        (lambda _: sd.Model(sources="bbh", mass_law="bimodal"), "that of pairs of neutron stars"),
         (lambda _: sd.Model(sources="bbh", counterpart="kilonova"), "have no counterpart"),
         (lambda _: sd.Survey("o5", follow_up={"shares": 1}), "follow_up.share"),
         (lambda _: sd.simulate(MODEL, "o5"), "either n_events or years"),
