@@ -27,6 +27,7 @@ from siren_dist.execution.batch.pool import BatchPool, temporary_credentials
 from siren_dist.execution.batch.resources import memory_bytes
 from siren_dist.execution.forking import deaf_to_ctrl_c, start_method
 from siren_dist.execution.settings import ClusterConfig
+from siren_dist.numerics.threads import ONE_THREAD
 
 # A paused worker never resumes, since its memory is not Dask's to spill. One that is killed is replaced.
 SETTINGS = {
@@ -39,6 +40,8 @@ SETTINGS = {
     "distributed.admin.low-level-log-length": 100,
     "distributed.diagnostics.computations.max-history": 1,
     "distributed.diagnostics.computations.nframes": 0,
+    # Dask's own threshold has each large array given back to the system, which costs a fit a quarter of its time.
+    "distributed.nanny.pre-spawn-environ": ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": None},
 }
 # The scheduler's web pages ask for no key. These only show: Dask's proxy and its API for changes are left out.
 _PAGES = [
