@@ -7,8 +7,6 @@ from scipy import stats
 from siren_dist.inference.engine import NoSupportError
 from siren_dist.inference.samplers.ensemble import drift
 from siren_dist.inference.samplers.importance import SequentialRun
-from siren_dist.inference.samplers.proposal import Proposal, effective_size
-from siren_dist.inference.samplers.sample import Target, log_prior
 
 
 def test_posterior_and_evidence_of_a_linear_model_equal_the_closed_form():
@@ -123,16 +121,3 @@ def test_a_drift_that_all_chains_share_is_seen(shift, stretch, drifts):
     values, time = np.random.default_rng(0).standard_normal((12, 400, 3)), np.linspace(0, 1, 12)[:, None]
     values[..., 1] = values[..., 1] * (1 + stretch * time) + shift * time
     assert (drift(values) > 3.3) == drifts
-
-
-def test_the_efficiency_that_is_foreseen_for_a_proposal_is_that_of_its_draws():
-    rng = np.random.default_rng(5)
-
-    def parts(points, cuts):
-        return np.array([np.zeros(len(points)), -2 * ((points - 0.5) ** 2).sum(axis=1)])
-
-    target, points = Target(parts, np.asarray, (0, 0, 1), 1.0, np.zeros(3, bool)), rng.standard_normal((40_000, 3))
-    sample = target.evaluate(points, log_prior(points))
-    too_wide = Proposal.fit(0.3 + 0.7 * rng.standard_normal((2000, 3)), np.ones(2000), rng)
-    drawn = effective_size(target.evaluate(*too_wide.draw(40_000, rng)).weights()) / 40_000
-    assert drawn < 0.6 and sample.efficiency_of(too_wide) == pytest.approx(drawn, rel=0.05)

@@ -20,8 +20,7 @@ from scipy.special import ndtri
 
 from siren_dist.constants import Array
 from siren_dist.inference.samplers import evidence
-from siren_dist.inference.samplers.components import log_sum
-from siren_dist.inference.samplers.proposal import Proposal, resample
+from siren_dist.inference.samplers.proposal import Lesson, Proposal, resample
 from siren_dist.inference.samplers.sample import Sample, Target, log_prior
 from siren_dist.inference.samplers.surrogate import Surrogate
 
@@ -73,14 +72,14 @@ class Ensemble:
         self.chances = np.full(len(_STRIDES), 1 / len(_STRIDES))
         self.settled_at = 0  # the chains were still drifting before this step
         self.slow_to_settle = False
-        self._learn(guide.points, weights, float(np.median(guide.sizes(target.power))))
+        self._learn(guide.lesson(target.power), float(np.median(guide.sizes(target.power))))
 
-    def _learn(self, points: Array, weights: Array, worth: float) -> None:
-        self.proposal = Proposal.fit(points, weights, self.rng, worth)
-        earlier = points[resample(weights, 2000, self.rng)]
+    def _learn(self, lesson: Lesson, worth: float) -> None:
+        self.proposal = Proposal.fit(lesson, self.rng, worth)
+        earlier = lesson.points[resample(lesson.weights, 2000, self.rng)]
         self.archive, self.scale = self.proposal.even(earlier)[0], earlier.std(axis=0) + 1e-12
         self.learnt_at = len(self.path)
-        self.scouts: list[tuple[Array, Array]] = []  # fresh draws of this proposal, and ln of their importance weights
+        self.scouts: list[tuple[Array, Array, Array]] = []  # this proposal's fresh draws; ln of their weights; ln p
 
     def _settle(self, points: Array, terms: Array, log_ratio: Array) -> np.ndarray:
         """Accept each new point with the probability exp(log_ratio), and say which were."""
@@ -99,7 +98,7 @@ class Ensemble:
         """Metropolis-Hastings steps with the present proposal. Afterwards, favour the moves that went farthest."""
         rng, proposal, n = self.rng, self.proposal, len(self.points)
         even, log_jacobian = proposal.even(self.points)
-        components = proposal.log_components(even)
+        log_density = proposal.log_even_density(even)
         height = log_prior(self.points) + self.target.tempered(self.terms) - log_jacobian
         gains, tries = np.zeros((2, len(_STRIDES)))
         for _ in range(steps):
@@ -109,19 +108,20 @@ class Ensemble:
             new_even = np.where(
                 differential[:, None],
                 even + stride[:, None] * (first - second),
-                proposal.step(even, components, stride, rng),
+                proposal.step(even, stride, rng),
             )
-            (points, log_jacobian), new_components = proposal.uneven(new_even), proposal.log_components(new_even)
+            (points, log_jacobian), new_log_density = proposal.uneven(new_even), proposal.log_even_density(new_even)
             terms = self.target.terms(points)
-            new_height = log_prior(points) + self.target.tempered(terms) - log_jacobian
-            hastings = np.where(differential, 0.0, log_sum(components) - log_sum(new_components))
-            self.scouts.append((points[stride >= 1], (new_height - log_sum(new_components))[stride >= 1]))
+            log_posterior, fresh = log_prior(points) + self.target.tempered(terms), stride >= 1
+            new_height = log_posterior - log_jacobian
+            hastings = np.where(differential, 0.0, log_density - new_log_density)
+            self.scouts.append((points[fresh], (new_height - new_log_density)[fresh], log_posterior[fresh]))
             jumps = np.minimum(((points - self.points) / self.scale) ** 2, 4.0).mean(axis=1)
             accepted = self._settle(points, terms, new_height - height + hastings)
             gains += np.bincount(move, np.where(accepted, jumps, 0.0), len(gains))
             tries += np.bincount(move, minlength=len(tries))
             even = np.where(accepted[:, None], new_even, even)
-            components, height = np.where(accepted, new_components, components), np.where(accepted, new_height, height)
+            log_density, height = np.where(accepted, [new_log_density, new_height], [log_density, height])
             if record:
                 self._record()
         merit = gains / np.maximum(tries, 1) + 1e-12
@@ -164,12 +164,13 @@ class Ensemble:
         The fresh draws count too, by their importance weights. They show a wing long before the chains have filled it.
         """
         sample = self.sample()
-        points, weights = sample.points, np.full(len(sample.points), 1 / len(sample.points))
-        scouts, log_weights = (np.concatenate(each) for each in zip(*self.scouts, strict=True))
+        lesson = sample.lesson(self.target.power)
+        scouts, log_weights, log_posterior = (np.concatenate(each) for each in zip(*self.scouts, strict=True))
         if np.isfinite(log_weights).sum() > 4 * _HEAVIEST_SCOUTS:
             capped = np.exp(np.minimum(log_weights - np.sort(log_weights)[-_HEAVIEST_SCOUTS], 0.0))
-            points, weights = np.vstack([points, scouts]), np.append(weights, capped / capped.sum())
-        self._learn(points, weights, float(np.median(sample.sizes(self.target.power))))
+            weights = np.append(lesson.weights / lesson.weights.sum(), capped / capped.sum())
+            lesson = lesson.joined(Lesson(scouts, capped, log_posterior))._replace(weights=weights)
+        self._learn(lesson, float(np.median(sample.sizes(self.target.power))))
         if self.surrogate:
             self.surrogate.train(sample.points, sample.terms, 400)
 
@@ -213,7 +214,6 @@ def converge(
     chains = max(int(size / _SAMPLES_PER_CHAIN), _FEWEST_CHAINS)
     ensemble, size = Ensemble(target, guide, chains, rng, surrogate), max(size, 0.9 * _SAMPLES_PER_CHAIN * chains)
     done = not surrogate and ensemble.run(size, 12, max(_TRAINING_CALLS // chains, 40))
-    easy = done and not ensemble.slow_to_settle
     if not (done or surrogate):
         # A chain that has not moved is worth one sample. Those that are well on their way need no surrogate.
         done = target.cuts[-1] < _MANY_EVENTS and ensemble.sample().size() > 2.1 * chains
@@ -224,4 +224,4 @@ def converge(
         ensemble.run(size, 8, _MOST_GLIDES)
     unseen = ensemble.sample(start=min(ensemble.learnt_at, len(ensemble.path) - 1))
     log_evidence, error = evidence.log_evidence(target, unseen, ensemble.proposal, rng, ensemble.surrogate)
-    return replace(ensemble.sample(log_evidence), evidence_error=error, easy=easy)
+    return replace(ensemble.sample(log_evidence), evidence_error=error)

@@ -25,7 +25,8 @@ _GOOD_EFFICIENCY = 0.45  # effective points for each one drawn, above which a pr
 _FAIR_EFFICIENCY = 0.25  # the same for a stage that only leads to the next
 _LEAST_EFFICIENCY = 0.1  # below which a proposal has missed too much to be trusted, and chains take over
 _ROUGH_DRAWS = 4000  # beyond which chains are the cheaper way through a stage that only leads to the next
-_FEW_EVENTS = 50  # up to which importance sampling is tried again after any chains, since a try costs little
+_ATTEMPTS, _HOPELESS = 5, 0.04  # proposals at one stage; and the efficiency below which one teaches too little
+_ROUGH_SIZE = 3  # of a stage that only leads to the next, over what a fit needs
 _PRIOR_BUDGET = 60  # draws from the prior for each one that is wanted inside the likelihood's walls
 _CHAIN_SHARE = 0.12  # of the chains' points that must still count at the next power
 _MAX_STEPS = 60
@@ -70,22 +71,13 @@ class SequentialRun:
         return sample
 
     def _fill(self, target: Target, proposal: Proposal, sample: Sample, size: float, rough: bool) -> Sample:
-        """Add points from the same proposal until the sample has this effective size, or proves inefficient.
-
-        Once, a final sample may start afresh: if its heavy points teach a proposal that would be done sooner.
-        """
-        may_restart = not rough
+        """Add points from the same proposal until the sample has this effective size, or another would be quicker."""
         while (now := self._size(sample, target.power, rough)) < size:
-            n = len(sample.points)
-            if may_restart and n > size and (n * (size / now - 1) > size / _GOOD_EFFICIENCY):
-                may_restart, better = False, Proposal.fit(sample.points, _trimmed(sample.weights()), self.rng)
-                efficiency = sample.efficiency_of(better)
-                if efficiency > max(_FAIR_EFFICIENCY, 1.2 / (n * (1 / now - 1 / size))):
-                    proposal, sample = better, target.evaluate(*better.draw(int(size / efficiency), self.rng))
-                    continue
-            if now < _LEAST_EFFICIENCY * n or (rough and n * size > _ROUGH_DRAWS * now):
+            n, drawn_anew = len(sample.points), _ROUGH_DRAWS if rough else size / _GOOD_EFFICIENCY
+            still_to_draw = n * (size / max(now, 1e-9) - 1)
+            if now < _LEAST_EFFICIENCY * n or (still_to_draw > drawn_anew and (rough or n > size)):
                 break
-            sample += target.evaluate(*proposal.draw(int(min(1.02 * n * (size / now - 1) + 50, 4 * n)), self.rng))
+            sample += target.evaluate(*proposal.draw(int(min(1.02 * still_to_draw + 50, 4 * n)), self.rng))
         return sample
 
     @staticmethod
@@ -94,31 +86,28 @@ class SequentialRun:
         return effective_size(sample.weights(power)) if rough else sample.size(power)
 
     def _sample(self, target: Target, guide: Sample, size: float | None) -> Sample:
-        """A fresh sample of this effective size, or with None a rough one. A poor proposal is fitted again."""
-        rough, power = size is None, target.power
-        wanted = size or 3 * self.enough
-        after_chains = guide.worth is not None
-        if not after_chains or guide.easy or target.cuts[-1] <= _FEW_EVENTS:
-            proposal = Proposal.fit(guide.points, guide.weights(power), self.rng)
+        """A fresh sample of this effective size, or with None a rough one.
+
+        A proposal that does poorly is fitted again, to all the points so far, and its sample starts afresh.
+        """
+        rough, power, lesson = size is None, target.power, guide.lesson(target.power)
+        wanted, good = size or _ROUGH_SIZE * self.enough, _FAIR_EFFICIENCY if rough else _GOOD_EFFICIENCY
+        worth = np.inf if guide.worth is None else float(np.median(guide.sizes(power)))
+        for attempt in range(1, _ATTEMPTS + 1):
+            proposal = Proposal.fit(lesson, self.rng, worth)
             sample = target.evaluate(*proposal.draw(4 * self.enough, self.rng))
-            for multiple in (1.5, 3, 6):
-                efficiency = self._size(sample, power, rough) / len(sample.points)
-                if (
-                    efficiency > (_FAIR_EFFICIENCY if rough else _GOOD_EFFICIENCY)
-                    or multiple * self.enough > wanted / 2
-                ):
-                    break
-                sample = self._fill(target, proposal, sample, multiple * self.enough, True)
-                if self._size(sample, power, True) < self.enough:
-                    break
-                proposal = Proposal.fit(sample.points, _trimmed(sample.weights(power)), self.rng)
-                sample = target.evaluate(*proposal.draw(4 * self.enough, self.rng))
-            sample = self._fill(target, proposal, sample, wanted, rough)
-            least = max(wanted, after_chains * _FAIR_EFFICIENCY * len(sample.points))
-            if self._size(sample, power, rough) >= least:
+            is_promising = self._size(sample, power, rough) > good / np.sqrt(attempt) * len(sample.points)
+            pilot = min(attempt * self.enough, wanted)
+            sample = self._fill(target, proposal, sample, *(wanted, rough) if is_promising else (pilot, True))
+            if self._size(sample, power, rough) >= wanted:
                 return sample
-            if not after_chains:
-                guide = max(guide, sample, key=lambda each: effective_size(each.weights(power)))
+            newest = sample.lesson(power)
+            newest = newest._replace(weights=_trimmed(newest.weights))
+            if (learnt := effective_size(newest.weights)) < _HOPELESS * len(sample.points):
+                break
+            lesson, worth = lesson.joined(newest), worth + learnt
+        if guide.worth is None:
+            guide = max(guide, sample, key=lambda each: effective_size(each.weights(power)))
         return ensemble.spread(target, guide, self.rng) if rough else ensemble.converge(target, guide, wanted, self.rng)
 
     def _next_power(self, sample: Sample, power: float) -> float:
@@ -137,7 +126,7 @@ class SequentialRun:
         else:  # a surrogate learns from the settled events too
             entering = target.terms(sample.points[kept], values)[1]
         terms = log_ratio, sample.log_likelihood[kept], entering
-        return Sample(sample.points[kept], values, *terms, sample.worth, easy=sample.easy)
+        return Sample(sample.points[kept], values, *terms, sample.worth)
 
     def _advance(self, sample: Sample, done: int, n: int, size: float | None) -> Sample:
         """From a sample of the posterior of `done` events to one of `n`."""

@@ -1,25 +1,31 @@
-"""A mixture of Student-t laws fitted to weighted points: the sampler's proposal.
+"""The sampler's proposal q, fitted to weighted points of a posterior p.
 
-It is fitted here because scikit-learn's mixtures take no weights, and cost more than the likelihood does.
+The points are straightened (`shear`) and warped (`warp`). Their coordinates then fall into groups that hardly depend on
+each other, such as the mass law's and the merger rate's, and
+
+    q = product over the groups of a mixture of Student-t laws (`student`)
+
+A few hundred points can teach a mixture in three coordinates far more than one in twelve.
+
+What importance sampling pays for is the mean of p / q over the posterior, which the worst places dominate. p is known
+at every point, so the fit is repeated with more weight on those where p / q is high.
 """
 
-import math
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from siren_dist.constants import Array
-from siren_dist.inference.samplers.components import fit_gaussians, log_student, log_sum, spread_out, squared_distances
+from siren_dist.inference.samplers import student
 from siren_dist.inference.samplers.shear import Shear
+from siren_dist.inference.samplers.student import DEGREES, Students
 from siren_dist.inference.samplers.warp import Warp
-from siren_dist.numerics.ordering import ascending
 
-_DEGREES = 14.0  # tails heavier than the prior's keep every importance weight bounded
-_EM_STEPS = 8
 _FIT_POINTS, _FIT_POINTS_PER_PARAMETER = 3000, 140  # the most that a proposal is fitted to
-# Shares of two more components, for the tails: a longer one, most of all in H0, and one wherever the data are strong.
-_SPARE = (0.15, 0.07)
+_FIRST_STEPS, _LATER_STEPS = 6, 3  # of expectation-maximisation: in the first fit, and in each repeat
+_REPEATS, _FAVOUR, _MOST_FAVOURED = 2, 0.7, 5.0  # each repeat multiplies a weight by min(p / q, 5)^0.7
+_DEPENDENT = 0.03  # a squared correlation. To ignore it would cost about that share of the effective points.
 
 
 def effective_size(weights: Array) -> float:
@@ -33,26 +39,50 @@ def resample(weights: Array, n: int, rng: np.random.Generator) -> np.ndarray:
     return rng.permutation(np.searchsorted(cumulative, (np.arange(n) + rng.random()) / n * cumulative[-1]))
 
 
+class Lesson(NamedTuple):
+    """What a proposal is fitted to."""
+
+    points: Array  # (point, parameter)
+    weights: Array
+    log_posterior: Array  # up to a constant
+
+    def joined(self, other: "Lesson") -> "Lesson":
+        """Two of the same posterior, each counting as much as its effective size."""
+        weights = [each.weights * (effective_size(each.weights) / each.weights.sum()) for each in (self, other)]
+        both = np.vstack([self.points, other.points]), np.append(self.log_posterior, other.log_posterior)
+        return Lesson(both[0], np.concatenate(weights), both[1])
+
+
+def _groups(coordinates: Array, weights: Array) -> list[np.ndarray]:
+    """Those of the coordinates (coordinate, point) that are linked by correlations of their values or their squares."""
+    d, size = len(coordinates), weights.sum()
+    shares = weights / size
+    linear = coordinates - (coordinates @ shares)[:, None]
+    linear = np.clip(linear / np.sqrt(linear**2 @ shares + 1e-300)[:, None], -3.0, 3.0)
+    square = linear * linear
+    square -= (square @ shares)[:, None]
+    square -= linear * ((square * linear) @ shares)[:, None]
+    features = np.vstack([linear, square / np.sqrt(square**2 @ shares + 1e-300)[:, None]])
+    dependence = (((features * shares) @ features.T) ** 2).reshape(2, d, 2, d).sum(axis=(0, 2))
+    chance = (4 + 3 * np.sqrt(8)) / size  # what noise alone gives: the mean and three sigma of a chi^2 of four terms
+    first = np.linalg.matrix_power((dependence > _DEPENDENT + chance) | np.eye(d, dtype=bool), d).argmax(axis=1)
+    return [np.flatnonzero(first == each) for each in np.flatnonzero(first == np.arange(d))]
+
+
+def _components(size: float, dimension: int) -> int:
+    """As many as this effective number of points can bear."""
+    return min(max(int(size / (6 * dimension + 0.6 * dimension**2)), 1), 6 if dimension > 1 else 2)
+
+
 @dataclass(frozen=True)
 class Proposal:
-    shares: Array
-    means: Array
-    factors: Array  # Cholesky factors of the scale matrices
     shear: Shear
-    warp: Warp  # the mixture lies in coordinates that are straightened, and then warped
-
-    @cached_property
-    def _inverses(self) -> Array:
-        return np.linalg.inv(self.factors)
-
-    @cached_property
-    def _log_heights(self) -> Array:
-        d = self.means.shape[1]
-        norm = math.lgamma((_DEGREES + d) / 2) - math.lgamma(_DEGREES / 2) - d / 2 * math.log(_DEGREES * math.pi)
-        return norm + np.log(self.shares) - np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+    warp: Warp
+    groups: list[np.ndarray]  # of the coordinates that are straightened and then warped, here called even
+    mixtures: list[Students]
 
     def even(self, points: Array) -> tuple[Array, Array]:
-        """The points in the mixture's own coordinates, and ln of the Jacobian."""
+        """The points in the mixtures' own coordinates, and ln of the Jacobian."""
         straight, log_shear = self.shear.straighten(points)
         even, log_warp = self.warp.even(straight)
         return even, log_shear + log_warp
@@ -63,74 +93,64 @@ class Proposal:
         points, log_shear = self.shear.bend(straight)
         return points, log_shear + log_warp
 
-    def log_components(self, even: Array) -> Array:
-        """ln of each component's part (component, point) of the density in the mixture's own coordinates."""
-        squares = squared_distances(np.ascontiguousarray(even.T), self.means, self._inverses)
-        return log_student(squares, self._log_heights, _DEGREES, even.shape[1])
+    def log_even_density(self, even: Array) -> Array:
+        """In the mixtures' own coordinates."""
+        total = np.zeros(len(even))
+        for group, mixture in zip(self.groups, self.mixtures, strict=True):
+            total += student.to_shares(student.log_components(even.T[group], mixture))
+        return total
 
     def log_density(self, points: Array) -> Array:
         even, log_jacobian = self.even(points)
-        return log_jacobian + log_sum(self.log_components(even))
+        return log_jacobian + self.log_even_density(even)
+
+    def step(self, even: Array, strides: Array, rng: np.random.Generator) -> Array:
+        """A step from each point that is reversible under the proposal. One of stride 1 is a fresh draw."""
+        ends, n, all_fresh = np.empty(even.shape[::-1]), len(even), strides.min() >= 1
+        for group, mixture in zip(self.groups, self.mixtures, strict=True):
+            own, owned, degrees = even.T[group], np.empty((0, 0)), np.array(DEGREES)
+            if not all_fresh:
+                student.to_shares(owned := student.log_components(own, mixture))
+                degrees = DEGREES + len(group) * (strides < 1)
+            student.step(
+                own, mixture, owned, strides, rng.random(n), rng.chisquare(degrees, n), rng.normal(size=own.shape)
+            )
+            ends[group] = own
+        return ends.T
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Points, and ln of the density at each. It is infinite for one that stands in for a draw outside the prior."""
-        standard = rng.standard_normal((self.means.shape[1], n))
-        scales = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, n))
-        even = spread_out(standard, scales, rng.multinomial(n, self.shares), self.means, self.factors).T
+        even = self.step(np.zeros((sum(map(len, self.groups)), n)).T, np.ones(n), rng)
         points, log_jacobian = self.uneven(even)
-        return points, log_jacobian + log_sum(self.log_components(even))
-
-    def step(self, even: Array, log_components: Array, stride: Array, rng: np.random.Generator) -> Array:
-        """A Crank-Nicolson step from each point, which is reversible under the mixture.
-
-        A Student-t is a Gaussian of random scale. Draw the point's component and that scale, given the point, and
-        keep sqrt(1 - stride^2) of its offset from the mean. A stride of 1 forgets the point, component and all.
-        """
-        n, d = even.shape
-        fresh = stride >= 1
-        chances = np.where(fresh, np.log(self.shares)[:, None], log_components)
-        component = np.argmax(chances + rng.gumbel(size=chances.shape), axis=0)
-        standard = np.einsum("nij,nj->ni", self._inverses[component], even - self.means[component])
-        distance = np.where(fresh, 0.0, (standard**2).sum(axis=1))
-        scale = np.sqrt((_DEGREES + distance) / rng.chisquare(_DEGREES + d * ~fresh))
-        standard = np.sqrt(1 - stride**2)[:, None] * standard + (stride * scale)[:, None] * rng.standard_normal((n, d))
-        return self.means[component] + np.einsum("nij,nj->ni", self.factors[component], standard)
+        return points, log_jacobian + self.log_even_density(even)
 
     @classmethod
-    def fit(cls, points: Array, weights: Array, rng: np.random.Generator, worth: float = np.inf) -> "Proposal":
-        """Expectation-maximisation, with as many components as the points can bear.
-
-        If the points are correlated, `worth` is the number of independent ones that they are worth.
-        """
-        if len(points) > (most := min(_FIT_POINTS, _FIT_POINTS_PER_PARAMETER * max(points.shape[1], 6))):
-            kept, counts = np.unique(resample(weights, most, rng), return_counts=True)
-            points, weights = points[kept], counts.astype(float)
-        d, size = points.shape[1], min(effective_size(weights), worth)
-        weights = weights * size / weights.sum()
+    def fit(cls, lesson: Lesson, rng: np.random.Generator, worth: float = np.inf) -> "Proposal":
+        """If the points are correlated, `worth` is the number of independent ones that they are worth."""
+        points, weights, log_posterior = lesson
+        kept = np.flatnonzero(weights)
+        if len(kept) > (most := min(_FIT_POINTS, _FIT_POINTS_PER_PARAMETER * max(points.shape[1], 6))):
+            weights = np.bincount(resample(weights, most, rng)).astype(float)
+            kept = np.flatnonzero(weights)
+        points, weights, log_posterior = points[kept], weights[kept], log_posterior[kept]
+        size = min(effective_size(weights), worth)
+        weights = weights * (size / weights.sum())
         shear = Shear.fit(points, weights)
-        points = shear.straighten(points)[0]
-        warp = Warp.fit(points, weights)
-        points = warp.even(points)[0]
-        centred = points - weights @ points / size
-        pooled = (centred.T * weights) @ centred / size
-        pooled += np.diag(np.diag(pooled)) * d / size**1.5 + 1e-14 * np.eye(d)
-        count = int(np.clip(size / (8 * d + 0.7 * d * d), 1, 6))
-        # Start from slices along the most skewed standard direction, where one component fits worst.
-        standard = centred @ np.linalg.inv(np.linalg.cholesky(pooled)).T
-        along = standard @ (weights * (standard**2).sum(axis=1) @ standard)
-        order = ascending(along)
-        labels = np.empty(len(points), int)
-        labels[order] = np.minimum((np.cumsum(weights[order]) - weights[order] / 2) / size * count, count - 1)
-        owned = (labels == np.arange(count)[:, None]) * 0.9 + 0.1 / count
-        steps = _EM_STEPS if count > 1 else 1
-        shares, means, factors = fit_gaussians(np.ascontiguousarray(points.T), weights, owned, pooled, steps)
-        variances, axes = np.linalg.eigh(pooled)
-        stretched = 1.3 * pooled + 2 * np.outer(pooled[0], pooled[0]) / pooled[0, 0]
-        widened = (axes * np.maximum(variances, 1 / (1 + 1 / (6 * variances)))) @ axes.T  # never beyond the prior
-        return cls(
-            np.append(shares / shares.sum() * (1 - sum(_SPARE)), _SPARE),
-            np.vstack([means, *[weights @ points / size] * 2]),
-            np.concatenate([factors, np.linalg.cholesky([stretched, widened])]),
-            shear,
-            warp,
-        )
+        straight, log_shear = shear.straighten(points)
+        warp = Warp.fit(straight, weights)
+        even, log_warp = warp.even(straight)
+        groups = _groups(even.T, weights)
+        proposal = cls(shear, warp, groups, [Students.empty(_components(size, len(x)), len(x)) for x in groups])
+        proposal._fit_mixtures(even, weights, afresh=True)
+        for _ in range(_REPEATS):
+            log_ratio = log_posterior - log_shear - log_warp - proposal.log_even_density(even)
+            log_ratio -= weights @ log_ratio / size
+            favour = _FAVOUR / max(np.sqrt(weights @ log_ratio**2 / size), 1.0)  # a poor fit would leave too few points
+            weights = weights * np.exp(favour * np.minimum(log_ratio, np.log(_MOST_FAVOURED)))
+            weights *= size / weights.sum()
+            proposal._fit_mixtures(even, weights, afresh=False)
+        return proposal
+
+    def _fit_mixtures(self, even: Array, weights: Array, afresh: bool) -> None:
+        for group, mixture in zip(self.groups, self.mixtures, strict=True):
+            student.fit_students(even.T[group], weights, mixture, afresh, _FIRST_STEPS if afresh else _LATER_STEPS)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from siren_dist.constants import Array
-from siren_dist.inference.samplers.proposal import Proposal, effective_size
+from siren_dist.inference.samplers.proposal import Lesson, effective_size
 from siren_dist.numerics.accelerate import kernel
 
 # (points, cuts) -> ln L (run, point) of each run of events between two cuts
@@ -59,7 +59,6 @@ class Sample:
     entering: Array  # ln L of those on their way in
     worth: Array | None = None  # of points from Markov chains: the effective size of each parameter's mean
     evidence_error: float | None = None  # of those too: that of `log_evidence`
-    easy: bool = False  # the chains settled and mixed at once, so importance sampling may well serve again
 
     @cached_property
     def _weights(self) -> dict[float, Array]:
@@ -75,6 +74,9 @@ class Sample:
             self._weights[power] = np.exp(values - top) if top > -np.inf else np.zeros(len(values))
             self._weights[power].flags.writeable = False
         return self._weights[power]
+
+    def lesson(self, power: float) -> Lesson:
+        return Lesson(self.points, self.weights(power), log_prior(self.points) + self.settled + power * self.entering)
 
     def sizes(self, power: float = 1.0) -> Array:
         """The effective size of each parameter's mean."""
@@ -94,13 +96,6 @@ class Sample:
             middle = (low + high) / 2
             low, high = (middle, high) if effective_size(self.weights(np.exp(middle))) >= least else (low, middle)
         return float(np.exp(high))
-
-    def efficiency_of(self, proposal: Proposal) -> float:
-        """The effective points for each draw that a proposal q would give: 1 / the posterior's mean of p / q."""
-        weights = self.weights()
-        points, shares = self.points[weights > 0], weights[weights > 0] / weights.sum()
-        log_posterior = log_prior(points) + self.log_likelihood[weights > 0] - self.log_evidence
-        return float(1 / (shares @ np.exp(np.minimum(log_posterior - proposal.log_density(points), 100.0))))
 
     @property
     def terms(self) -> Array:

@@ -17,12 +17,17 @@ from siren_dist.constants import Array
 _MOST_TERMS = 14
 _WORTH = 0.6  # a coordinate is sheared if that leaves under this share of what a plane leaves
 _THIN = 0.1  # or any less, if a plane leaves under this share of its variance
+_BEYOND = 0.3  # how far past the fitted points a regression is followed, in units of their range
 _EDGE = 1e-15
 
 
-def _basis(unit: Array) -> Array:
-    """(row, point): one; each coordinate's place in its prior, from the middle; that squared."""
-    return np.vstack([np.ones(len(unit)), unit.T - 0.5, (unit.T - 0.5) ** 2])
+def _basis(places: Array, span: Array) -> Array:
+    """(row, point): one; the places (coordinate, point) in their priors, from the middle; those squared.
+
+    They are held within `span` (2, coordinate, 1), since a polynomial goes wild far from the points that it fits.
+    """
+    held = np.minimum(np.maximum(places, span[0]), span[1])
+    return np.vstack([np.ones(places.shape[1]), held, held**2])
 
 
 def _pairs(inputs: np.ndarray, dimension: int) -> np.ndarray:
@@ -70,6 +75,7 @@ class Step(NamedTuple):
 @dataclass(frozen=True)
 class Shear:
     steps: tuple[Step, ...]
+    span: Array  # as `_basis` takes it
 
     def _log_jacobian(self, points: Array) -> Array:
         return sum(
@@ -80,30 +86,32 @@ class Shear:
         """The straightened points, and ln of the Jacobian."""
         straight = points
         if self.steps:
-            straight, basis = points.copy(), _basis(ndtr(points))
+            straight, places = points.copy(order="K"), ndtr(points.T) - 0.5
+            basis = _basis(places, self.span)
             for target, pairs, coefficients, scale in self.steps:
-                straight[:, target] = scale * (basis[1 + target] - _shift(basis, pairs, coefficients))
+                straight[:, target] = scale * (places[target] - _shift(basis, pairs, coefficients))
         return straight, self._log_jacobian(points)
 
     def bend(self, straight: Array) -> tuple[Array, Array]:
         """The inverse, with the same Jacobian. It is infinite outside the prior, where a point has no weight."""
         points, outside = straight, np.zeros(len(straight), bool)
         if self.steps:
-            points, basis = straight.copy(), _basis(ndtr(straight))
+            points, basis = straight.copy(order="K"), _basis(ndtr(straight.T) - 0.5, self.span)
             for target, pairs, coefficients, scale in self.steps:
                 unit = 0.5 + straight[:, target] / scale + _shift(basis, pairs, coefficients)
                 beyond = np.abs(unit - 0.5) > 0.5 - _EDGE
                 unit, outside = np.where(beyond, 0.5, unit), outside | beyond
                 points[:, target] = ndtri(unit)
-                basis[1 + target :: points.shape[1]] = _basis(unit[:, None])[1:]
+                basis[1 + target :: points.shape[1]] = _basis(unit[None] - 0.5, self.span[:, target, None])[1:]
         return points, np.where(outside, np.inf, self._log_jacobian(points))
 
     @classmethod
     def fit(cls, points: Array, weights: Array) -> "Shear":
         """`weights` sum to the effective number of points."""
         size, d = weights.sum(), points.shape[1]
+        span = np.zeros((2, d, 1))
         if d < 2 or size < 5 * d:
-            return cls(())
+            return cls((), span)
         shares = weights / size
         centred = points - shares @ points
         covariance = (centred.T * shares) @ centred + 1e-14 * np.eye(d)
@@ -114,7 +122,11 @@ class Shear:
             tied = precision * np.diag(block) > 2
             if not tied.any():
                 break
-            basis = _basis(ndtr(points)) if basis is None else basis
+            if basis is None:
+                places = ndtr(points.T) - 0.5
+                low, high = places.min(axis=1), places.max(axis=1)
+                span = np.array([low - _BEYOND * (high - low), high + _BEYOND * (high - low)])[..., None]
+                basis = _basis(places, span)
             best = int(np.argmax(precision * tied))
             target = left.pop(best)
             pairs, scale = _pairs(np.array(left), d), float(np.exp(-shares @ _log_slope(points[:, target])))
@@ -122,4 +134,4 @@ class Shear:
             thin = precision[best] * block[best, best] > 1 / _THIN
             if variance * scale**2 * precision[best] < (1.0 if thin else _WORTH):
                 steps.append(Step(target, pairs[:, coefficients != 0], coefficients[coefficients != 0], scale))
-        return cls(tuple(reversed(steps)))
+        return cls(tuple(reversed(steps)), span)

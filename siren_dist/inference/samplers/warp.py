@@ -36,7 +36,7 @@ class Warp:
 
     def even(self, points: Array) -> tuple[Array, Array]:
         """The warped points, and ln of the Jacobian."""
-        offsets, warped = points[:, self.columns] - self.centres, points.copy()
+        offsets, warped = points[:, self.columns] - self.centres, points.copy(order="K")
         warped[:, self.columns] = self.scales * np.arcsinh(offsets / self.widths)
         return warped, np.log(self.scales / np.hypot(offsets, self.widths)).sum(axis=1)
 
