@@ -85,12 +85,12 @@ def _log_density(centres: Array, mass: Array, grid: Array, window: float) -> Arr
     """ln of the bin mass on a fine grid, blending the local polynomials of the two nearest anchors."""
     density, t = np.zeros(len(grid)), np.empty(len(centres))
     for anchor in range(0, len(grid), _BETWEEN):
-        beta, near = np.zeros(_TERMS), 1e-12
+        beta, near, first, last = np.zeros(_TERMS), 1e-12, 0, 0
         for j in range(len(t)):
             t[j] = (centres[j] - grid[anchor]) / window
             near += mass[j] if abs(t[j]) < 1 else 0.0
+            first, last = first + (t[j] <= -4), last + (t[j] < 4)
         beta[0] = np.log(near * (t[1] - t[0]) / 2)
-        first, last = np.searchsorted(t, -4.0, "right"), np.searchsorted(t, 4.0)
         _local_polynomial(t[first:last], mass[first:last], beta)
         for j in range(max(anchor - _BETWEEN, 0), min(anchor + _BETWEEN, len(grid))):
             s = (grid[j] - grid[anchor]) / window

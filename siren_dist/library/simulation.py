@@ -81,11 +81,16 @@ class Simulation:
         return Hypermodel.build(model.counterpart, model.priors, self.observing.measurement, **own)
 
     def universe(self, truth: Truth, epoch: int = 0) -> "Universe":
+        """That of the latest truth is kept, and with it what it has tabulated."""
         from siren_dist.simulation.universe import Universe
 
-        true, instruments = self.true_model(truth, epoch), self.observing.instruments[epoch]
-        laws = true.measurement, true.population, true.follow_up, self.population
-        return Universe(instruments.network, instruments.waveform, true.em, self._values(truth, epoch), *laws)
+        values, latest = self._values(truth, epoch), self.kept.events.get(("universe", epoch))
+        if latest is None or latest[0] is not self or latest[1].truth != values:
+            true, instruments = self.true_model(truth, epoch), self.observing.instruments[epoch]
+            laws = true.measurement, true.population, true.follow_up, self.population
+            universe = Universe(instruments.network, instruments.waveform, true.em, values, *laws)
+            latest = self.kept.events["universe", epoch] = self, universe
+        return latest[1]
 
     def check_yield(self, truth: Truth) -> None:
         """Raise InputError if the waveform cannot describe the sources, or a channel that looks gives no siren."""

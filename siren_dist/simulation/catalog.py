@@ -110,7 +110,9 @@ def _shuffled(parts: list[Columns], rng: np.random.Generator) -> Columns:
 
 def _batches(universe: Universe, rng: np.random.Generator) -> Iterator[Columns]:
     """The sirens among `_BATCH` mergers at a time, as they would be with no cut on sky area."""
-    classes = [_Terms(each) for each in universe.with_stars()]
+    if "terms" not in universe.tabulated:
+        universe.tabulated["terms"] = [_Terms(each) for each in universe.with_stars()]
+    classes: list[_Terms] = universe.tabulated["terms"]
     while not universe.has_classes:
         yield classes[0].sirens(_BATCH, rng)
     yearly = np.array([sum(x.yearly.values()) * universe.truth[x.universe.population.rate_name] for x in classes])

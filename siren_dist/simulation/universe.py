@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +33,11 @@ class Universe:
     population: Population = field(default_factory=Population)
     follow_up: FollowUp = field(default_factory=FollowUp)
     merger_table: MergerTable | None = None
+
+    @cached_property
+    def tabulated(self) -> dict[str, Any]:
+        """What one catalog has worked out of this universe, and the next can use."""
+        return {}
 
     @property
     def has_classes(self) -> bool:

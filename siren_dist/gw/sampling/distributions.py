@@ -23,9 +23,11 @@ def locate(values: Array, nodes: Array) -> Array:
 @kernel
 def regrid(nodes: Array, log_density: Array, count: int, power: float, even_share: float) -> Array:
     """`count` nodes over the same range. Their density falls as a `power` of the depth below the peak."""
-    width, top = np.diff(nodes), log_density.max()
-    mass = np.empty(len(width))
+    width, mass, top = np.empty(len(nodes) - 1), np.empty(len(nodes) - 1), -np.inf
+    for value in log_density:  # NumPy's own max and diff take seconds to compile
+        top = max(top, value)
     for i in range(len(width)):
+        width[i] = nodes[i + 1] - nodes[i]
         ends = (1 + (top - log_density[i]) / 4) ** -power, (1 + (top - log_density[i + 1]) / 4) ** -power
         mass[i] = width[i] * 0.5 * (ends[0] + ends[1])
     total, result = mass.sum(), np.full(count, nodes[-1])

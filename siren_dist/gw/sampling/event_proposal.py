@@ -185,7 +185,7 @@ class EventProposal:
         """`draw` on the same points at every node, where nodes that need nearly the same shift share templates."""
         count = uniform.shape[1]
         shifts = np.zeros(len(nodes)) if self.likelihood.free_phase else interpolate(self.phase_shifts, place)[0]
-        group, centres = _group(shifts, _SHARED_SHIFT / self.likelihood.peak.snr)
+        group, centres = _group(shifts, shifts.argsort(), _SHARED_SHIFT / self.likelihood.peak.snr)
         points, log_weight = self._templates(np.repeat(centres, count), np.tile(uniform[1:], len(centres)))
         theta_jn, which = np.repeat(nodes, count), (count * group[:, None] + np.arange(count)).ravel()
         psi = np.full(len(which), self.likelihood.peak.psi)
@@ -237,10 +237,10 @@ class EventProposal:
 
 
 @kernel
-def _group(values: Array, span: float) -> tuple[np.ndarray, Array]:
-    """Each value's group, and the groups' middles. The values of one lie within `span` of each other."""
+def _group(values: Array, order: np.ndarray, span: float) -> tuple[np.ndarray, Array]:
+    """Each value's group, and the groups' middles. Those of one lie within `span` of each other. `order` sorts them."""
     group, middles, count, start = np.empty(len(values), np.int64), np.empty(len(values)), 0, -np.inf
-    for i in np.argsort(values):
+    for i in order:
         if values[i] > start + span:
             start, count = values[i], count + 1
         group[i], middles[count - 1] = count - 1, (start + values[i]) / 2

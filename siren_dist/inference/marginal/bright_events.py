@@ -9,8 +9,9 @@ from siren_dist.constants import Array
 from siren_dist.inference.chirp_table import MassTables
 from siren_dist.inference.marginal.angle_grid import add_weighted, angle_grid
 from siren_dist.inference.marginal.event_draws import draw_event
+from siren_dist.inference.marginal.event_list import EventList, add_events
 from siren_dist.inference.marginal.event_table import EventTable
-from siren_dist.inference.marginal.event_terms import Batch, add_event, pack_event
+from siren_dist.inference.marginal.event_terms import Batch, pack_event
 from siren_dist.inference.marginal.mass_terms import MassTerms
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.model_tables import Points
@@ -19,6 +20,10 @@ from siren_dist.models.detection import DEGREE
 
 Outcomes = tuple[bool | None, ...]  # `EMModel.outcome` of each channel
 _EVENTS_AT_A_TIME = 128  # whose curves of `mass_terms` are made together
+
+
+def _batch(points: Points, outcomes: Outcomes) -> Batch:
+    return Batch(points.universe, points.product(outcomes), points.all_masses.gaussians, None)
 
 
 class BrightEvents:
@@ -34,10 +39,17 @@ class BrightEvents:
         points = Points.of(model, model.middle)
         with_cells = {kind: points.product(kind[1]).uses_cells for kind in set(self._kinds)}
         self._grids = [angle_grid(table, model) for table in tables]
-        self._packed = [
-            [pack_event(table, model, with_cells[kind]) for table in grid.tables]
+        packed = [
+            pack_event(table, model, with_cells[kind])
             for grid, kind in zip(self._grids, self._kinds, strict=True)
+            for table in grid.tables
         ]
+        self._packed, self._list = packed, EventList.of(packed)
+        self._places = np.cumsum([0, *(len(grid.tables) for grid in self._grids)])  # of each event's first, in those
+        self._have_grids = any(grid.depends_on_point for grid in self._grids)
+        self._of_kind = {
+            kind: np.flatnonzero([own == kind for own in self._kinds]) for kind in dict.fromkeys(self._kinds)
+        }
         self._masses = MassTerms(tables, model) if model.tabulates_masses else None
 
     def _mass_curves(self, terms: MassTerms, masses: MassTables, events: range) -> Iterator[Array]:
@@ -47,10 +59,7 @@ class BrightEvents:
     def _batches(self, points: Mapping[int, Points], events: range) -> Iterator[tuple[int, Batch]]:
         """Each event's index, and what its kernels take of the points."""
         shared, kinds = next(iter(points.values())), self._kinds[events.start : events.stop]
-        of_kind = {
-            (term, outcomes): Batch(shared.universe, points[term].product(outcomes), shared.all_masses.gaussians, None)
-            for term, outcomes in set(kinds)
-        }
+        of_kind = {(term, outcomes): _batch(points[term], outcomes) for term, outcomes in set(kinds)}
         if self._masses is None:
             yield from zip(events, map(of_kind.__getitem__, kinds), strict=True)
             return
@@ -68,8 +77,13 @@ class BrightEvents:
 
     def add_terms(self, points: Mapping[int, Points], events: range, total: Array) -> None:
         """Add the sum of these events' ln L_i to `total`, at each point."""
-        for index, batch in self._batches(points, events):
-            self._add_event(points, index, batch, total)
+        if self._masses or self._have_grids:  # each event has tables or weights of its own
+            for index, batch in self._batches(points, events):
+                self._add_event(points, index, batch, total)
+        else:
+            for (term, outcomes), members in self._of_kind.items():
+                if len(which := members[slice(*members.searchsorted([events.start, events.stop]))]):
+                    add_events(self._list, which, _batch(points[term], outcomes), total)
         self._add_exposures(points, events, total)
 
     def terms(self, points: Mapping[int, Points], events: range) -> Array:
@@ -81,14 +95,14 @@ class BrightEvents:
         return terms
 
     def _add_event(self, points: Mapping[int, Points], index: int, batch: Batch, total: Array) -> None:
-        grid, packed = self._grids[index], self._packed[index]
+        grid, places = self._grids[index], np.arange(*self._places[index : index + 2])
         if not grid.depends_on_point:
-            add_event(packed[0], batch, total)
+            add_events(self._list, places, batch, total)
             return
         weights, log_jacobian = grid.weights(points[self._kinds[index][0]])
         total += log_jacobian
         for node in np.flatnonzero(weights.any(axis=1)).tolist():
-            add_event(packed[node], batch, term := np.zeros(len(total)))
+            add_events(self._list, places[node : node + 1], batch, term := np.zeros(len(total)))
             add_weighted(total, weights[node], term)
 
     def _add_exposures(self, points: Mapping[int, Points], events: range, total: Array) -> None:
@@ -105,6 +119,6 @@ class BrightEvents:
             grid, unit = self._grids[index], rng.random((count, 3))
             nearest = grid.weights(points[self._kinds[index][0]])[0].argmax(axis=0)
             for node in np.unique(nearest).tolist():
-                event = self._packed[index][node]._replace(cells=grid.tables[node].cells)
+                event = self._packed[self._places[index] + node]._replace(cells=grid.tables[node].cells)
                 drawn[index][:, nearest == node] = draw_event(event, batch, unit)[:, nearest == node]
         return {"viewing_angle": angle_of(drawn[:, 1]) / DEGREE, "luminosity_distance": drawn[:, 0]}
