@@ -4,7 +4,7 @@ import inspect
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -62,6 +62,8 @@ class Epoch(Shown):
     follow_up : mapping, optional
         Keys that replace the presets': `max_area` (deg2), `share`, `limiting_magnitude`; and the monitor's
         `sky_fraction`, `duty_cycle`, `burst_redshift_share` and `flux_threshold`. A share of 0 switches a channel off.
+    snr_threshold : float, optional
+        In place of the network's own.
 
     Raises
     ------
@@ -78,6 +80,7 @@ class Epoch(Shown):
         telescope: Any = None,
         monitor: Any = None,
         follow_up: Any = None,
+        snr_threshold: float | None = None,
     ) -> None:
         from siren_dist.choices.networks import read_network
         from siren_dist.gw.detectors.network import Network
@@ -90,6 +93,9 @@ class Epoch(Shown):
                 raise InputError(f"network is {network!r}: give a name such as 'o5', a YAML file or a Network.")
             self.network, notes = read_network(network)
             self.notes, self.cautions = notes.lines, notes.cautions
+        if snr_threshold is not None:
+            threshold = checked("An epoch's `snr_threshold`", snr_threshold, 1.0, 1000.0)
+            self.network = replace(self.network, snr_threshold=threshold)
         self.years = years if years == math.inf else checked("An epoch's `years`", years, *LIMITS["forecast.years"])
         self.start = None if start is None else checked("An epoch's `start`, a calendar year,", start, *_CALENDAR)
         keys = {name: default_of(key) for name, key in FOLLOW_UP_KEYS.items()}
