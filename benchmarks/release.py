@@ -1,10 +1,11 @@
-"""Three studies against the last release: their numbers, and the cost of a realization. Run it in a git clone.
+"""Five studies against the last release: their numbers, and the cost of a realization. Run it in a git clone.
 
     python -m benchmarks.release
 
-Both versions compile first, and then take turns, so that both meet the same state of the machine. A realization is CPU
-time in one process. Both simulate the same catalogs, so H0's medians differ by the samplers' noise alone. It exits with
-1 if they differ by more, or if a study has become slower by more than the timing's own noise.
+Both versions compile on a first realization, and then take turns, so that both meet the same state of the machine.
+A realization is CPU time in one process. Where both simulate the same catalogs, H0's medians differ by the samplers'
+noise alone. A first run is the default study's first realization with an empty cache, and a first set-up is that of
+the study on `et_2l`, which compiles the sky map and maps the sky.
 """
 
 import json
@@ -12,20 +13,33 @@ import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from tests.commands import ROOT, environment
-from validation.studies import verdict
+from validation.studies import show, verdict
+
+
+class Study(NamedTuple):
+    keys: str
+    realizations: int
+    aim: float  # times as fast as the release
+    has_same_catalogs: bool = True
+
 
 RELEASE = "58dddb6"
-# Each study's realizations and keys.
-STUDIES = {
-    "the default study": (8, ()),
-    "two channels": (4, ("counterpart=gaussian+kilonova", "n_events=[10,30]")),
-    "every merger": (4, ("mergers=all", "counterpart=kilonova", "n_events=10")),
-}
-MOST_SIGMAS, TIMING_NOISE = 0.15, 1.05  # at 2000 effective samples, two medians differ by 0.04 sigma rms
+RUBIN = "network=et_2l counterpart=structured+kilonova telescope=rubin"
+STUDIES = [
+    Study("", 16, 1.5),
+    Study("mass_law=bimodal", 5, 8),
+    Study(RUBIN, 4, 4, has_same_catalogs=False),  # the bursts have a spectrum now
+    Study("network=3g n_events=500 priors.w0=[-1.7,-0.3]", 5, 2),
+    Study("mergers=all counterpart=kilonova n_events=10", 12, 1.5),
+]
+FIRST_RUN_AIM, FIRST_SET_UP_AIM = 2, 4
+MOST_SIGMAS = 0.15  # at 2000 effective samples, two medians differ by 0.04 sigma rms
 IMPORTS = (
     "from siren_dist.config.compose import load_config; from siren_dist.experiments import build_experiment",
     "from siren_dist.app.compose import load_config; from siren_dist.app.experiments import build_experiment",
@@ -33,8 +47,10 @@ IMPORTS = (
 TIMER = """
 import json, sys, time
 
+start = time.process_time()
 study = build_experiment(load_config("merger_rate=100", "injections=1000", *sys.argv[1:]))
 shared = {name: job() for name, job in study.shared().items()}
+print(time.process_time() - start, flush=True)
 for row in map(int, sys.stdin):
     start = time.process_time()
     summary = study.compute(row, shared, study.common(row, shared))["summary"]
@@ -43,39 +59,56 @@ for row in map(int, sys.stdin):
 """
 
 
-def started(source, imports, keys):
-    settings = environment(OMP_NUM_THREADS=1, OPENBLAS_NUM_THREADS=1) | {"PYTHONPATH": str(source)}
+def started(source, imports, keys, cache):
+    settings = environment(OMP_NUM_THREADS=1, OPENBLAS_NUM_THREADS=1, SIREN_DIST_CACHE=cache, PYTHONPATH=source)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", imports + TIMER, *keys], cwd=source, env=settings, **pipes)
+    return subprocess.Popen([sys.executable, "-c", imports + TIMER, *keys.split()], cwd=source, env=settings, **pipes)
 
 
-def compared(name, sources, realizations, keys):
-    """The time of a realization is the lesser of two passes, since the first may compile."""
+def computed(timer, row):
+    print(row, file=timer.stdin, flush=True)
+    return json.loads(timer.stdout.readline())
 
-    def computed(timer, row):
-        print(row, file=timer.stdin, flush=True)
-        return json.loads(timer.stdout.readline())
 
+def timed(study, sources, caches):
+    """Each version's seconds for the set-up, the first realization and a later one; and how far apart the H0s lie."""
     with ExitStack() as stack:
-        timers = [stack.enter_context(started(*each, keys)) for each in zip(sources, IMPORTS, strict=True)]
-        passes = [[[computed(timer, row) for timer in timers] for row in range(realizations)] for _ in range(2)]
-    then, now = np.min([[[each[0] for each in row] for row in rows] for rows in passes], axis=0).mean(axis=0)
-    apart = np.abs([np.subtract(new[1], old[1]) / old[2] for old, new in passes[0]]).max()
-    return {
-        f"{name}: {then:.2f} s then, {now:.2f} s now, {then / now:.2f} times": now < TIMING_NOISE * then,
-        f"{name}: H0's medians differ by at most {apart:.3f} sigma": apart < MOST_SIGMAS,
-    }
+        timers, set_ups = [], []
+        for source, imports, cache in zip(sources, IMPORTS, caches, strict=True):
+            timers.append(stack.enter_context(started(source, imports, study.keys, cache)))
+            set_ups.append(float(timers[-1].stdout.readline()))
+        rows = [[computed(timer, row) for timer in timers] for row in range(1 + study.realizations)]
+    seconds = np.array([[each[0] for each in row] for row in rows])
+    apart = np.abs([np.subtract(new[1], old[1]) / old[2] for old, new in rows]).max()
+    return np.array(set_ups), seconds[0], np.median(seconds[1:], axis=0), apart
 
 
 def main():
-    with tempfile.TemporaryDirectory() as released:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
-        checks = {}
-        for name, study in STUDIES.items():
-            checks |= compared(name, [released, ROOT], *study)
-    raise SystemExit(verdict(checks))
+    rows, checks = [], {}
+
+    def compare(name, seconds, aim, apart=""):
+        then, now = seconds
+        rows.append([name, f"{then:.3g}", f"{now:.3g}", f"{then / now:.2f}", apart])
+        checks[f"{name}: {aim:g} times as fast"] = then >= aim * now
+
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", "--prefix=released/", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        released, *caches = (Path(folder, name) for name in ("released", "its cache", "our cache"))
+        for study in STUDIES:
+            set_up, first, later, apart = timed(study, [released, ROOT], caches)
+            name = f"`{study.keys}`" if study.keys else "the default study"
+            compare(name, later, study.aim, f"{apart:.2f}" if study.has_same_catalogs else "")
+            if study.has_same_catalogs:
+                checks[f"{name}: H0's medians agree within {MOST_SIGMAS} sigma"] = apart < MOST_SIGMAS
+            if not study.keys:
+                compare("its first run", set_up + first, FIRST_RUN_AIM)
+            if study.keys == RUBIN:
+                compare("its first set-up", set_up, FIRST_SET_UP_AIM)
+    header = ["study", f"at {RELEASE}", "now", "ratio", "H0's medians differ by at most, in sigma"]
+    show("CPU seconds of a realization: the median over several", header, rows)
+    return verdict(checks)
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

@@ -34,6 +34,13 @@ def test_epochs_follow_each_other_or_their_dates():
     assert [epoch.network.name for epoch in sd.Survey("planned").epochs] == ["o5a", "o5b", "o5", "a_sharp", "et_2l"]
 
 
+def test_an_epochs_snr_threshold_replaces_its_networks():
+    surveys = sd.Survey([sd.Epoch("o5", 1, snr_threshold=24)]), sd.Survey(sd.load_network("o5", snr_threshold=24))
+    own, same, usual = (sd.simulate(sd.Model(), each, years=0.01).rates[0] for each in (*surveys, "o5"))
+    assert own == pytest.approx(same)
+    assert own["waves_per_year"] == pytest.approx(usual["waves_per_year"] / 2**3, rel=0.15)  # nearly Euclidean
+
+
 def test_each_epoch_has_the_rates_of_its_own_survey_and_no_event_comes_in_a_gap(catalog):
     for k, keys in enumerate(EPOCHS):
         alone = sd.Survey(**{key: value for key, value in keys.items() if key not in ("years", "start")})
@@ -81,6 +88,7 @@ def test_the_command_forecasts_along_a_timeline(catalog, tmp_path):
     [
         ([{"network": "o5"}], "", "Epoch 1 of the survey: It lacks `years`"),
         ([EPOCHS[0] | {"telscope": "ztf"}], "", "epoch.telescope"),
+        ([EPOCHS[0] | {"snr_threshold": 0}], "", "`snr_threshold` is 0: give a value from 1"),
         ([EPOCHS[0] | {"start": 29}], "", "a calendar year"),
         ([EPOCHS[0], EPOCHS[0]], "", "starts in 2029, and the one before it ends in 2033"),
         (EPOCHS, "network=o5", "network would change nothing"),
