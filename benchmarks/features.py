@@ -141,7 +141,7 @@ FEATURES = [
     simulated("black holes' `spline`", 50, bbh__mass_law="spline", **HOLES),
     simulated("mixed binaries' kilonovae", 3, sources="nsbh", counterpart="kilonova", network="a_sharp"),
     simulated("all three classes on `o5`", 0.1, years=True, sources=["bns", "nsbh", "bbh"], network="o5"),
-    simulated("the planned timeline", 1.1, years=True, survey="planned", **RUBIN),
+    simulated("the planned timeline", 1.1, years=True, survey="planned", counterpart=RUBIN["counterpart"]),
     simulated("`engine=joint`", 2, engine="joint"),
     simulated("`experiment=calibration`", 10, command_only=True, experiment="calibration"),
     simulated("`experiment=budget`", 10, command_only=True, experiment="budget"),
