@@ -11,6 +11,7 @@ from validation.wrong_masses import DRIFT_PRIORS, EVENTS
 
 SEEDS = 3
 MOST = {"drift": 2, "spline": 10}
+STAR_DRIFT = {"priors": {"mass_mean_drift": [-0.1, 0.1]}}  # Msun
 # The class's Model, its survey and its events; and by kind, the arguments of each freer Model
 CLASSES = {
     "black holes": (
@@ -22,13 +23,12 @@ CLASSES = {
             ("spline", ""): {"bbh": {"mass_law": "spline"}},
         },
     ),
-    "neutron stars": (
+    "bright neutron stars": ({}, ("3g", 200), {("drift", "of the Gaussian"): STAR_DRIFT}),
+    "dark neutron stars": ({"counterpart": "none"}, ("et_2l", 200), {("drift", "of the Gaussian"): STAR_DRIFT}),
+    "dark neutron stars in two peaks": (
         {"counterpart": "none", "mass_law": "bimodal"},
         ("et_2l", 200),
-        {
-            ("drift", "of one peak"): {"priors": {"mass_mean_drift": [-0.1, 0.1]}},
-            ("spline", ""): {"mass_law": "spline"},
-        },
+        {("drift", "of one peak"): STAR_DRIFT, ("spline", ""): {"mass_law": "spline"}},
     ),
 }
 
