@@ -5,6 +5,8 @@ Bright sirens and black holes are independent, and share only H0 and Om0, whose 
     p(H0, Om0 | both) ~ p(H0, Om0 | bright sirens) p(H0, Om0 | black holes)
 
 and outside knowledge of Om0 is one more factor. Each factor becomes a weight on the stored draws.
+
+The precision is half the 68.3% interval over the true H0, since a catalog with no siren has no peak to divide by.
 """
 
 import argparse
@@ -30,8 +32,8 @@ from siren_dist.report.wording import basis_of_years
 
 RATES = (15, 59, 155)  # neutron-star mergers per Gpc^3 and year: the lowest, the middle and the highest
 OM0_ERROR = 0.007  # of the outside knowledge, which is centred on the truth
-BRIGHT, HOLES, TOGETHER = "bright sirens", "black holes", "both together"
-COLOURS = {BRIGHT: style.BLUE, HOLES: style.RED, TOGETHER: "black"}
+BRIGHT, HOLES, TOGETHER = "bright sirens", "loud black holes", "both together"
+COLOURS = {BRIGHT: style.BLUE, HOLES: style.RED, TOGETHER: style.WINE}
 _KERNELS = 2000  # of the black holes' density
 
 Density = Callable[[Array], Array]  # of draws (draw, 2) of H0 and Om0
@@ -57,18 +59,19 @@ def smooth_density(draws: Array) -> Density:
 
 def reweighted(run: Run, om0_known: bool, others: Sequence[Sequence[Density]] = ()) -> xr.Dataset:
     """The run's summary of H0 under these factors. `others` is by span and catalog. Its catalogs serve in turn."""
-    draws, true_om0 = draws_of(run), float(run["truth"]["Om0"][0])
-    prior, parts = parse_prior("H0", run.priors[run.reference_model]["H0"]["spec"]), ("peak", "low", "high")
+    draws, truth = draws_of(run), run.truth(0)
+    prior, parts = parse_prior("H0", run.priors[run.reference_model]["H0"]["spec"]), ("low", "high")
     found = np.empty((len(parts), *draws.shape[:2]))
     for span, catalog in np.ndindex(draws.shape[:2]):
         own = draws[span, catalog]
-        weights = np.exp(-0.5 * om0_known * ((own[:, 1] - true_om0) / OM0_ERROR) ** 2)
+        weights = np.exp(-0.5 * om0_known * ((own[:, 1] - truth["Om0"]) / OM0_ERROR) ** 2)
         if others:
             weights *= others[span][catalog % len(others[span])](own)
         summary = summarize("H0", own[:, 0], weights, prior)
         found[:, span, catalog] = [summary[f"H0_{part}"] for part in parts]
     kept = run.summary[["status", "assumptions"]].squeeze("em_model", drop=True)
-    return kept.assign({f"H0_{part}": (("years", "realization"), x) for part, x in zip(parts, found, strict=True)})
+    ends = {f"H0_{part}": (("years", "realization"), x) for part, x in zip(parts, found, strict=True)}
+    return kept.assign(**ends, H0_peak=truth["H0"])
 
 
 def all_curves(bright: dict[int, Run], holes: Run) -> Curves:

@@ -50,7 +50,7 @@ def test_the_years_combine_two_gaussians_and_outside_knowledge_as_their_precisio
     bright, holes = np.array([[4, -0.072], [-0.072, 0.0016]]), np.array([[4, 0.03], [0.03, 0.0009]])
     runs = dict.fromkeys(YEARS["RATES"], gaussian_forecast(bright, 1)), gaussian_forecast(holes, 2)
     curves = YEARS["all_curves"](*runs)
-    sources = {"bright sirens": [bright], "black holes": [holes], "both together": [bright, holes]}
+    sources = {"bright sirens": [bright], "loud black holes": [holes], "both together": [bright, holes]}
     for (source, _, om0_known), curve in curves.items():
         precision = sum(map(np.linalg.inv, sources[source])) + np.diag([0, om0_known / 0.007**2])
         expected = 100 * np.sqrt(np.linalg.inv(precision)[0, 0]) / 70
