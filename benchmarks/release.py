@@ -97,7 +97,7 @@ def main():
         released, *caches = (Path(folder, name) for name in ("released", "its cache", "our cache"))
         for study in STUDIES:
             set_up, first, later, apart = timed(study, [released, ROOT], caches)
-            name = f"`{study.keys}`" if study.keys else "the default study"
+            name = study.keys or "the default study"
             compare(name, later, study.aim, f"{apart:.2f}" if study.has_same_catalogs else "")
             if study.has_same_catalogs:
                 checks[f"{name}: H0's medians agree within {MOST_SIGMAS} sigma"] = apart < MOST_SIGMAS
