@@ -213,12 +213,18 @@ def priors_table(runs: dict[str, list[Run]]) -> Table:
     return Table("Change of the mean under other priors", header, rows, left=(0, 1))
 
 
+def priors_of(model: str, priors: dict) -> dict:
+    """Those on this model's own parameters. The command refuses any other."""
+    parameters = siren_dist.Model(counterpart=model).parameters
+    return {name: prior for name, prior in priors.items() if name in parameters}
+
+
 def simulate(folder: Path, realizations: int, fewer: int, runtime: list[str]) -> dict[str, list[Run]]:
     """A job for each set of priors and each model, so that only `gaussian` pays for drawing every event's angle."""
     (folder / "experiment").mkdir(parents=True, exist_ok=True)
     jobs = {f"{name}_{model}": (name, model) for name, (_, models) in PRIOR_SETS.items() for model in models}
     for job, (name, model) in jobs.items():
-        priors = PRIOR_SETS[name][0]
+        priors = priors_of(model, PRIOR_SETS[name][0])
         settings = {
             "experiment": "bias",
             "priors": priors,
@@ -244,7 +250,7 @@ def gw170817(folder: Path, samples: str, runtime: list[str]) -> tuple[Table, lis
     """Under a log-uniform prior on H0, as in the LIGO-Virgo result that the paper compares with."""
     rows, runs = [], []
     for name in ("default", "log_angles", "wide", "known_A0"):
-        priors = PRIOR_SETS[name][0] | PRIOR_SETS["log_H0"][0]
+        priors = priors_of("gaussian", PRIOR_SETS[name][0] | PRIOR_SETS["log_H0"][0])
         words = [f"priors.{key}={spelling(value)}" for key, value in priors.items()]
         words += [f"samples={samples}", f"store={folder / f'gw170817-{name}.zarr'}"]
         words += [] if name == "default" else ["em_models=gaussian"]
