@@ -5,7 +5,7 @@
 Their population is 100,000 binaries of 1.4 + 1.4 Msun, isotropic, uniform in luminosity distance to 20 Gpc, in the
 Planck 2015 cosmology. Their triangle has the ET-D curve, is always up, and hears each signal until a given time
 before the merger. It exits with 1 if a count differs by 10%: their SNRs come from searches of
-simulated noise, which ours only model.
+simulated noise, which ours only model. The counts of `et_10km` and `et_2l` are not checked against published ones.
 """
 
 from dataclasses import replace
