@@ -46,7 +46,7 @@ def gaussian_forecast(covariance, seed):
     return Run(synthetic.tree(groups))
 
 
-def test_the_years_combine_two_gaussians_and_outside_knowledge_as_their_precisions_add(tmp_path):
+def test_the_years_combine_two_gaussians_and_outside_knowledge_as_their_precisions_add():
     bright, holes = np.array([[4, -0.072], [-0.072, 0.0016]]), np.array([[4, 0.03], [0.03, 0.0009]])
     runs = dict.fromkeys(YEARS["RATES"], gaussian_forecast(bright, 1)), gaussian_forecast(holes, 2)
     curves = YEARS["all_curves"](*runs)
