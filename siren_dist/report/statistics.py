@@ -6,6 +6,7 @@ fits enter the averages: flags go with the hard catalogs, and leaving those out 
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -60,11 +61,13 @@ def some_sizes(sizes: Array, most: int) -> Array:
 
 def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
     """Mean over realizations, its standard error, and the scatter between them. NaN is left out."""
-    values = values.astype(float)
-    n = values.count("realization")
-    mean = values.sum("realization") / n.where(n > 0)
-    scatter = (((values - mean) ** 2).sum("realization") / (n - 1).where(n > 1)) ** 0.5
-    return mean, scatter / n**0.5, scatter
+    numbers = values.variable.astype(float)  # without its labels, which each operation would compare
+    n = numbers.count("realization")
+    mean = numbers.sum("realization") / n.where(n > 0)
+    scatter = (((numbers - mean) ** 2).sum("realization") / (n - 1).where(n > 1)) ** 0.5
+    labels = values.drop_vars([name for name, each in values.coords.items() if "realization" in each.dims]).coords
+    labelled = partial(xr.DataArray, coords=labels, name=values.name)
+    return labelled(mean), labelled(scatter / n**0.5), labelled(scatter)
 
 
 def share_and_error(hit: xr.DataArray, counted: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

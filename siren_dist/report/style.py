@@ -16,6 +16,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backend_bases import RendererBase
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
@@ -114,8 +115,13 @@ def save(figure: Figure, stem: Path) -> Path:
     """Write STEM.pdf and STEM.png, and return the second."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     png = stem.with_name(f"{stem.name}.png")
+    with house_style():  # with a layout left to solve, each file would be drawn twice
+        figure.set_dpi(matplotlib.rcParams["savefig.dpi"])
+        FigureCanvasAgg(figure)
+        if layout := figure.get_layout_engine():
+            layout.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(png)
-    figure.set_layout_engine("none")  # the layout is solved: keep it
     figure.savefig(png.with_suffix(".pdf"), metadata={"CreationDate": None})
     return png
 
