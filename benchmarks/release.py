@@ -4,14 +4,16 @@
 
 Both versions compile on a first realization, and then take turns, so that both meet the same state of the machine.
 A realization is CPU time in one process. Where both simulate the same catalogs, H0's medians differ by the samplers'
-noise alone. A first run is the default study's first realization with an empty cache, and a first set-up is that of
-the study on `et_2l`, which compiles the sky map and maps the sky.
+noise alone. A first set-up is that of the study on `et_2l`, which compiles the sky map and maps the sky. The wait for
+the compiler is wall time, so it needs two idle cores: the default command on two workers with an empty cache, less the
+same again.
 """
 
 import json
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -59,6 +61,18 @@ for row in map(int, sys.stdin):
 """
 
 
+def compiler_wait(source, cache):
+    """In seconds. It leaves the default study's kernels in the cache."""
+    command = [sys.executable, "-m", "siren_dist", "realizations=2", "report=false", "cluster.workers=2"]
+    settings, seconds = environment(SIREN_DIST_CACHE=cache, PYTHONPATH=source), []
+    for _ in range(2):
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.monotonic()
+            subprocess.run(command, cwd=folder, env=settings, stdout=subprocess.DEVNULL, check=True)
+            seconds.append(time.monotonic() - start)
+    return seconds[0] - seconds[1]
+
+
 def started(source, imports, keys, cache):
     settings = environment(OMP_NUM_THREADS=1, OPENBLAS_NUM_THREADS=1, SIREN_DIST_CACHE=cache, PYTHONPATH=source)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -71,7 +85,7 @@ def computed(timer, row):
 
 
 def timed(study, sources, caches):
-    """Each version's seconds for the set-up, the first realization and a later one; and how far apart the H0s lie."""
+    """Each version's seconds for the set-up and for a realization; and how far apart the H0s lie."""
     with ExitStack() as stack:
         timers, set_ups = [], []
         for source, imports, cache in zip(sources, IMPORTS, caches, strict=True):
@@ -80,7 +94,7 @@ def timed(study, sources, caches):
         rows = [[computed(timer, row) for timer in timers] for row in range(1 + study.realizations)]
     seconds = np.array([[each[0] for each in row] for row in rows])
     apart = np.abs([np.subtract(new[1], old[1]) / old[2] for old, new in rows]).max()
-    return np.array(set_ups), seconds[0], np.median(seconds[1:], axis=0), apart
+    return np.array(set_ups), np.median(seconds[1:], axis=0), apart
 
 
 def main():
@@ -95,18 +109,17 @@ def main():
         archive = subprocess.check_output(["git", "archive", "--prefix=released/", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         released, *caches = (Path(folder, name) for name in ("released", "its cache", "our cache"))
+        compare("a first run's wait for the compiler", map(compiler_wait, [released, ROOT], caches), FIRST_RUN_AIM)
         for study in STUDIES:
-            set_up, first, later, apart = timed(study, [released, ROOT], caches)
+            set_up, later, apart = timed(study, [released, ROOT], caches)
             name = study.keys or "the default study"
             compare(name, later, study.aim, f"{apart:.2f}" if study.has_same_catalogs else "")
             if study.has_same_catalogs:
                 checks[f"{name}: H0's medians agree within {MOST_SIGMAS} sigma"] = apart < MOST_SIGMAS
-            if not study.keys:
-                compare("its first run", set_up + first, FIRST_RUN_AIM)
             if study.keys == RUBIN:
                 compare("its first set-up", set_up, FIRST_SET_UP_AIM)
     header = ["study", f"at {RELEASE}", "now", "ratio", "H0's medians differ by at most, in sigma"]
-    show("CPU seconds of a realization: the median over several", header, rows)
+    show("Seconds. Those of a realization are CPU time, and the median over several", header, rows)
     return verdict(checks)
 
 

@@ -103,6 +103,7 @@ class Driver:
 
     def run(self) -> None:
         context = self._prepare()
+        self._rehearse()
         try:
             self._register(context)
             self._compute()
@@ -229,6 +230,12 @@ class Driver:
             except Exception as error:
                 runs[number].error = error
         return tasks.Context(self._name, opened, code)
+
+    def _rehearse(self) -> None:
+        """Share out the compiling. That only saves time, so a fault in it is left for the rows to meet."""
+        stages = dict.fromkeys(stage for run in self._runs if not run.error for stage in run.experiment.rehearsals)
+        if self._cluster.threads > 1:
+            self._call_all([(tasks.rehearse, stage) for stage in stages])
 
     def _register(self, context: tasks.Context) -> None:
         for _ in range(5):

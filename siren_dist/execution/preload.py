@@ -9,6 +9,7 @@ _MODULES = (
     "siren_dist.execution.tasks",
     "siren_dist.experiments.bias",
     "siren_dist.library.realization",
+    "siren_dist.library.rehearsal",
     "siren_dist.inference.marginal.engine",
     "siren_dist.simulation.detection_table",
     "siren_dist.simulation.injections",

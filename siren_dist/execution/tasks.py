@@ -70,6 +70,13 @@ def check_experiment(experiment: bytes) -> None:
 
 
 @one_thread()
+def rehearse(stage: str) -> None:
+    from siren_dist.library import rehearsal  # which loads Numba, as the driver need not
+
+    rehearsal.rehearse(stage)
+
+
+@one_thread()
 def run_job(job: bytes) -> bytes:
     """The result stays pickled, since the driver only passes it on."""
     loaded: Job = pickle.loads(job)

@@ -76,6 +76,11 @@ class Experiment(ABC):
         """Whether one row is work for many workers. `shared` then holds a `workers.Workers` too."""
         return False
 
+    @property
+    def rehearsals(self) -> tuple[str, ...]:
+        """The stages of `library.rehearsal` whose kernels a row needs, the longest to compile first."""
+        return ()
+
     def shared(self) -> dict[str, Job]:
         """Work that every row needs. An InputError raised in it ends the run before a store is made."""
         return {}

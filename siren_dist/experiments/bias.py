@@ -12,6 +12,7 @@ from siren_dist.constants import InputError
 from siren_dist.experiments.base import Shared
 from siren_dist.experiments.fits import FitExperiment, FitPlan
 from siren_dist.experiments.truths import Truths
+from siren_dist.inference.engines import MarginalEngine
 from siren_dist.inference.model import Hypermodel
 from siren_dist.io.store.schema import Meaning, Row, Static
 from siren_dist.library.catalog import Catalog
@@ -153,6 +154,11 @@ class Bias(FitExperiment):
     def worker_bytes(self) -> int:
         samples = self.observing.approximant_for(self.plan.engine).samples
         return super().worker_bytes() + 100 * samples * self.most_events + self.dark.worker_bytes()
+
+    @property
+    def rehearsals(self) -> tuple[str, ...]:
+        fits_bright_sirens = any(self.observing.channels) and isinstance(self.plan.engine, MarginalEngine)
+        return ("likelihood", "event", "sampler") if fits_bright_sirens else ()
 
     def _jobs(self) -> dict[str, Job]:
         tables, found = self.observing.table_jobs(), self.simulation.injection_jobs(self.any_model)
