@@ -25,7 +25,7 @@ def fit_row() -> dict:
         fits = [timed_fit(likelihood, engine=engine, seed=seed) for seed in range(repeats)]
         start = time.process_time()
         for siren in sirens:
-            choose_engine(engine).prepare(siren, likelihood.hypermodel.measurement, rng)
+            choose_engine(engine).prepare(siren, likelihood.hypermodel.measurement, lambda: rng)
         preparing = time.process_time() - start
         seconds, size = (np.mean([fit[key] for fit in fits]) for key in ("seconds", "ess"))
         alone[engine], whole[engine] = seconds / size, (seconds + preparing) / size

@@ -1,7 +1,7 @@
 """What an experiment needs of an engine, and the settings and the result of one hierarchical fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from siren_dist.inference.selection.terms import Selection
 
 MIN_EFFECTIVE_SAMPLES = 500
+Stream = Callable[[], np.random.Generator]  # seeded only if it is needed, since that takes long
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Engine(ABC):
 
     @abstractmethod
     def prepare(
-        self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None
+        self, siren: Siren, measurement: Measurement, stream: Stream, mixture: "EventMixture | None" = None
     ) -> Any:
         """The event in the form that `fit` takes, which serves every model. A real event comes with its mixture."""
 

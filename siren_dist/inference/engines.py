@@ -8,7 +8,7 @@ import numpy as np
 
 from siren_dist.constants import InputError
 from siren_dist.inference.census import Census
-from siren_dist.inference.engine import Engine, Fit, FitSettings
+from siren_dist.inference.engine import Engine, Fit, FitSettings, Stream
 from siren_dist.inference.model import Hypermodel
 from siren_dist.inference.outside import GaussianOutside, Outside
 from siren_dist.inference.samplers.base import Sampler
@@ -45,7 +45,7 @@ class MarginalEngine(Engine):
         return max(asked // 8, min(asked, 500))
 
     def prepare(
-        self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None
+        self, siren: Siren, measurement: Measurement, stream: Stream, mixture: "EventMixture | None" = None
     ) -> "EventTable":
         from siren_dist.inference.marginal.event_table import tabulate_event
 
@@ -83,11 +83,11 @@ class JointEngine(Engine):
             raise InputError("engine=joint cannot take mass_law=spline: use engine=marginal.")
 
     def prepare(
-        self, siren: Siren, measurement: Measurement, rng: np.random.Generator, mixture: "EventMixture | None" = None
+        self, siren: Siren, measurement: Measurement, stream: Stream, mixture: "EventMixture | None" = None
     ) -> tuple[Siren, "EventMixture"]:
         from siren_dist.inference.mixtures.mixture import fit_mixture
 
-        return siren, mixture or fit_mixture(siren, rng)
+        return siren, mixture or fit_mixture(siren, stream())
 
     def fit(
         self,

@@ -186,7 +186,7 @@ class RealCatalog(Catalog):
             count_progress("events tabulated")
             mixture = self.mixture(real)
             siren = replace(real.siren, log_marginal=mixture.log_marginal)
-            return engine.prepare(siren, model.measurement, self._stream(real), mixture)
+            return engine.prepare(siren, model.measurement, partial(self._stream, real), mixture)
 
         purpose = type(engine), model.measurement
         tables = [self.kept.once((real.event.name, *purpose), partial(prepare, real)) for real in self.bright]

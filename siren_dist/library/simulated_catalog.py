@@ -143,10 +143,11 @@ class SimulatedCatalog(Catalog):
 
         def prepare(k: int, posterior: EventPosterior) -> Any:
             count_progress("events tabulated")
-            siren = bright_events.siren_of(self.observing, self.bright_event(k), posterior, assumed)
-            rng = random_stream(self.observing.seed, "mixture", self.realization, int(self.bright["number"][k]))
-            merger = rows_of(self.bright, slice(k, k + 1), len(self.bright_event(k).online))
-            for_engine = partial(engine.prepare, measurement=assumed, rng=rng)
+            event, number = self.bright_event(k), int(self.bright["number"][k])
+            siren = bright_events.siren_of(self.observing, event, posterior, assumed)
+            stream = partial(random_stream, self.observing.seed, "mixture", self.realization, number)
+            merger = rows_of(self.bright, slice(k, k + 1), len(event.online))
+            for_engine = partial(engine.prepare, measurement=assumed, stream=stream)
             return self.observing.source_class.prepared(self.observing, merger, siren, for_engine)
 
         for k, posterior in enumerate(self.bright_posteriors(approximant)):

@@ -99,10 +99,11 @@ def cell(position: float, cells: int) -> tuple[int, float]:
 
 @kernel
 def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for coefficient in coefficients:
-        total = total * x + coefficient
-    return total
+    """In falling powers. The odd and the even ones are summed apart, so that the processor works on both at once."""
+    odd, even, square = coefficients[0], coefficients[1], x * x
+    for coefficient in coefficients[2:]:
+        odd, even = even, odd * square + coefficient
+    return even + x * odd
 
 
 @kernel
@@ -161,3 +162,31 @@ def cosines(x: Array) -> Array:
     for i in range(len(x)):
         result[i] = sincos(x[i])[1]
     return result
+
+
+@kernel
+def logarithms(x: Array) -> Array:
+    """Of a flat array of positive numbers."""
+    result = np.empty(len(x))
+    for i in range(len(x)):
+        result[i] = log(x[i])
+    return result
+
+
+@kernel
+def to_shares(terms: Array) -> Array:
+    """Turn logarithms (component, point) into shares of their sum, in place, and return ln of that sum."""
+    largest, total = terms[0].copy(), np.zeros(terms.shape[1])
+    for k in range(1, len(terms)):
+        for m in range(len(total)):
+            largest[m] = max(largest[m], terms[k, m])
+    for k in range(len(terms)):
+        for m in range(len(total)):
+            terms[k, m] = exp(max(terms[k, m] - largest[m], -50.0))
+            total[m] += terms[k, m]
+    for k in range(len(terms)):
+        for m in range(len(total)):
+            terms[k, m] /= total[m]
+    for m in range(len(total)):
+        total[m] = largest[m] + log(total[m])
+    return total

@@ -3,7 +3,7 @@ import pytest
 from numba.core.errors import TypingError
 from scipy.special import ndtr
 
-from siren_dist.numerics.vector_math import between, normal_cdfs
+from siren_dist.numerics.vector_math import between, logarithms, normal_cdfs
 
 
 def test_the_normal_cdf_is_scipys_in_both_tails():
@@ -24,3 +24,8 @@ def test_between_is_numpys_interpolation_along_a_row():
 def test_between_refuses_a_table_whose_bytes_it_would_misread(table):
     with pytest.raises(TypingError):
         between(table, (0, 0), 0.5)
+
+
+def test_logarithms_are_numpys_over_the_whole_range():
+    x = np.geomspace(1e-300, 1e300, 10_001)
+    np.testing.assert_allclose(logarithms(x), np.log(x), rtol=1e-14, atol=1e-13)

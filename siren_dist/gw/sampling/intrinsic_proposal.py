@@ -126,13 +126,10 @@ class IntrinsicProposal:
         old, self.nodes = self.nodes, regrid(self.nodes, self.gaussians.evidence[0], _NODES, 1.5, 0.1)
         return interpolate(self.gaussians.centres, locate(self.nodes**2, old**2))
 
-    def _within_bounds(self, points: Array) -> Array:
-        return np.minimum(np.maximum(points, self.box[0, :, None]), self.box[1, :, None])
-
     def _fit_gaussians(self, centres: Array) -> None:
         """One Gauss-Newton step at every node, from these `centres` (7, nodes)."""
         centres[_ASYMMETRY] = self.nodes
-        start = self._within_bounds(centres)
+        start = _within_bounds(centres, self.box)
         phase = self.likelihood.phase_coefficients((start[:, :, None] + self.stencil).reshape(7, -1))
         self.gaussians = laplace_at_nodes(phase, start, self.variables, self.model)
         if self.likelihood.periodic and self.free_masses:
@@ -168,7 +165,7 @@ class IntrinsicProposal:
         templates = Templates(means, density, place, phase_shift, stretch)
         for j, row in enumerate(self.rows.tolist()):
             if self.curved and row in (_CHI_1, _CHIRP_MASS):
-                nearby = self._within_bounds(templates.points)
+                nearby = _within_bounds(templates.points, self.box)
                 phase = self.likelihood.phase_coefficients(nearby)
                 _newton_step(templates, self.gaussians, self.variables, j, nearby, phase)
             _draw_variable(templates, self.gaussians.factor, self.variables, j, self.box, uniform[j + 1])
@@ -185,6 +182,16 @@ class IntrinsicProposal:
         table, table_row = _asymmetry_table(self.gaussians.evidence, shifts, phase_shift)
         table /= self.likelihood.stretch(shifts[:, None]) ** 2
         return draw_tabulated(self.nodes, table, table_row, uniform, 0.005)[1:]
+
+
+@kernel
+def _within_bounds(points: Array, box: Array) -> Array:
+    held = np.empty(points.shape)
+    for row in range(len(points)):
+        low, high = box[0, row], box[1, row]
+        for i in range(points.shape[1]):
+            held[row, i] = min(max(points[row, i], low), high)
+    return held
 
 
 @kernel

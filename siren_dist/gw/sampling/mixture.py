@@ -11,11 +11,10 @@ which looks for peaks farther out.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit
 
 from siren_dist.constants import Array
 from siren_dist.numerics.accelerate import kernel
-from siren_dist.numerics.vector_math import exp, log
+from siren_dist.numerics.vector_math import exp, log, to_shares
 
 _FIXED_SHARES, _FIXED_SCALES = np.array([0.15, 0.1]), np.array([1.0, 2.0])
 _COMPONENTS = 8
@@ -35,27 +34,30 @@ class CubeMixture:
     @classmethod
     def fit(cls, cube: Array, weight: Array, rng: np.random.Generator) -> "CubeMixture":
         """The mixture for the points `cube` (dimensions, n) with these weights."""
-        y, weight, identity = logit(np.clip(cube, 1e-12, 1 - 1e-12)), weight / weight.sum(), np.eye(len(cube))
+        y, weight, identity = _logits(cube.copy()), weight / weight.sum(), np.eye(len(cube))
         # A component that rests on a few heavy points borrows from the covariance of all, and so explores around them.
         centred = y - (y @ weight)[:, None]
         borrowed = (centred * weight) @ centred.T / 3 + identity * (weight @ weight)
-        membership = _clusters(y, weight, rng)
+        # With a 1 appended to each point, a Gaussian's moments and its exponent are linear in the point's products.
+        extended, membership = np.vstack([centred, np.ones(len(weight))]), _clusters(y, weight, rng)
+        products = (extended[:, None] * extended).reshape(-1, len(weight))
         for _ in range(_ITERATIONS):
             part = membership * weight
             part = part[part.sum(axis=1) > 1e-6]
             shares = part.sum(axis=1)
             part /= shares[:, None]
-            means, effective = part @ y.T, 1 / (part**2).sum(axis=1)[:, None, None]
-            offsets = y - means[:, :, None]
-            scatter = (offsets * part[:, None]) @ offsets.transpose(0, 2, 1)
+            moments = (part @ products.T).reshape(len(part), len(extended), -1)
+            means, effective = moments[:, :-1, -1:], 1 / np.einsum("kn,kn->k", part, part)[:, None, None]
+            scatter = moments[:, :-1, :-1] - means * means.transpose(0, 2, 1)
             factors = np.linalg.cholesky((effective * scatter + borrowed) / (effective + 1))
-            log_density = _log_heights(shares, factors) - 0.5 * ((np.linalg.inv(factors) @ offsets) ** 2).sum(axis=1)
-            membership = np.exp(log_density - log_density.max(axis=0))
-            membership /= membership.sum(axis=0)
+            inverses = np.linalg.inv(factors)
+            whiten = np.dstack([inverses, -inverses @ means])
+            squares = (whiten.transpose(0, 2, 1) @ whiten).reshape(len(part), -1) @ products
+            to_shares(membership := _log_heights(shares, factors) - 0.5 * squares)
         shares += 0.02  # a small peak's weight is the least well known
         return cls(
             np.append(_FIXED_SHARES, (1 - _FIXED_SHARES.sum()) * shares / shares.sum()),
-            np.vstack([np.zeros((len(_FIXED_SHARES), len(y))), means]),
+            np.vstack([np.zeros((len(_FIXED_SHARES), len(y))), means[..., 0] + y @ weight]),
             np.concatenate([_FIXED_SCALES[:, None, None] * identity, _LOGISTIC_SCALE * factors]),
         )
 
@@ -64,7 +66,7 @@ class CubeMixture:
 
         `widths` is (kinds, dimensions), in logit(u).
         """
-        centres = np.repeat(logit(np.clip(cube, 1e-12, 1 - 1e-12)).T, len(widths), axis=0)
+        centres = np.repeat(_logits(cube.copy()).T, len(widths), axis=0)
         factors = np.tile(widths[:, :, None] * np.eye(len(cube)), (cube.shape[1], 1, 1))
         shares = np.append((1 - share) * self.shares, np.full(len(centres), share / len(centres)))
         return CubeMixture(shares, np.vstack([self.means, centres]), np.concatenate([self.factors, factors]))
@@ -75,19 +77,17 @@ class CubeMixture:
         Both arguments are uniform: `choice` (n,) picks the component, and `uniform` is (dimensions, n).
         """
         component = np.searchsorted(np.cumsum(self.shares)[:-1], choice)
-        y = logit(np.clip(uniform, 1e-12, 1 - 1e-12))
-        for k in range(len(self.shares)):
-            own = component == k
-            y[:, own] = self.means[k, :, None] + self.factors[k] @ y[:, own]
-        heights = _log_heights(self.shares, self.factors)[:, 0]
-        log_weight = _log_flat_over_mixture(y, self.means, np.linalg.inv(self.factors), heights)
-        log_weight[np.abs(y).max(axis=0) > _LARGEST_LOGIT] -= 1e3
-        return expit(np.clip(y, -_LARGEST_LOGIT, _LARGEST_LOGIT)), log_weight
+        y = _in_components(_logits(uniform.copy()), component, self.means.copy(), self.factors)
+        cube, is_inside = _to_cube(y)
+        return cube, np.where(is_inside, 0.0, -1e3) - np.log(self._density_at_logits(y))
 
     def density(self, cube: Array) -> Array:
         """At points (dimensions, n) of the cube."""
-        y, heights = logit(np.clip(cube, 1e-12, 1 - 1e-12)), _log_heights(self.shares, self.factors)[:, 0]
-        return np.exp(-_log_flat_over_mixture(y, self.means, np.linalg.inv(self.factors), heights))
+        return self._density_at_logits(_logits(cube.copy()))
+
+    def _density_at_logits(self, y: Array) -> Array:
+        heights = np.exp(_log_heights(self.shares, self.factors)[:, 0])
+        return _over_flat(y, self.means.copy(), np.linalg.inv(self.factors), heights)
 
     def without_first(self) -> "CubeMixture":
         """A mixture for the other coordinates, with the same means and covariances."""
@@ -111,30 +111,66 @@ def _log_heights(shares: Array, factors: Array) -> Array:
 
 
 @kernel
-def _log_logistic(y: Array) -> Array:
-    """ln of the density of independent logistic variables: (dimensions, n) to (n,)."""
-    total, product = np.zeros(y.shape[1]), np.ones(y.shape[1])
-    for row in range(len(y)):
-        for i in range(len(total)):
-            total[i] -= abs(y[row, i])
-            product[i] *= 1 + exp(-abs(y[row, i]))
-    for i in range(len(total)):
-        total[i] -= 2 * log(product[i])
-    return total
+def _logits(cube: Array) -> Array:
+    """y = ln(u / (1 - u)), in place."""
+    for row in cube:
+        for i in range(len(row)):
+            u = min(max(row[i], 1e-12), 1 - 1e-12)
+            row[i] = log(u / (1 - u))
+    return cube
 
 
 @kernel
-def _log_flat_over_mixture(y: Array, means: Array, inverses: Array, log_heights: Array) -> Array:
-    """At logits y (dimensions, n). `inverses` are those of the components' factors."""
-    flat, total, whitened = _log_logistic(y), np.zeros(y.shape[1]), np.empty(y.shape)
-    for k in range(len(means)):
-        whitened[:] = 0.0
-        for row in range(len(y)):
+def _to_cube(y: Array) -> tuple[Array, np.ndarray]:
+    """The points of these logits, held within `_LARGEST_LOGIT`; and whether each was within it already."""
+    cube, is_inside = np.empty(y.shape), np.ones(y.shape[1], np.bool_)
+    for row in range(len(y)):
+        for i in range(y.shape[1]):
+            cube[row, i] = 1 / (1 + exp(-min(max(y[row, i], -_LARGEST_LOGIT), _LARGEST_LOGIT)))
+        for i in range(y.shape[1]):
+            is_inside[i] &= abs(y[row, i]) <= _LARGEST_LOGIT
+    return cube, is_inside
+
+
+@kernel
+def _in_components(logistic: Array, component: np.ndarray, means: Array, factors: Array) -> Array:
+    """mean + factor . (logistic variables), for each draw's own component."""
+    y = np.empty(logistic.shape)
+    for row in range(len(y)):
+        for i, k in enumerate(component):
+            total = means[k, row]
             for column in range(row + 1):  # the factors are lower triangular
-                entry, mean = inverses[k, row, column], means[k, column]
-                for i in range(len(total)):
-                    whitened[row, i] += entry * (y[column, i] - mean)
-        own = _log_logistic(whitened)
-        for i in range(len(total)):
-            total[i] += exp(log_heights[k] + own[i] - flat[i])
-    return -np.log(total)
+                total += factors[k, row, column] * logistic[column, i]
+            y[row, i] = total
+    return y
+
+
+@kernel
+def _times_logistic(values: Array, density: Array) -> None:
+    """Multiply by the logistic density, e / (1 + e)^2 with e = exp(-|value|). It levels off, so as not to underflow."""
+    for i in range(len(values)):
+        e = exp(-min(abs(values[i]), 64.0))
+        density[i] *= e / (1 + e) ** 2
+
+
+@kernel
+def _over_flat(y: Array, means: Array, inverses: Array, heights: Array) -> Array:
+    """The mixture's density over the flat cube's, at logits y (dimensions, n). `inverses` are those of the factors."""
+    n = y.shape[1]
+    flat, total, own, whitened = np.ones(n), np.zeros(n), np.empty(n), np.empty(n)
+    for row in range(len(y)):
+        _times_logistic(y[row], flat)
+    for k in range(len(means)):
+        for i in range(n):
+            own[i] = heights[k]
+        for row in range(len(y)):
+            for i in range(n):
+                whitened[i] = 0.0
+            for column in range(row + 1):
+                entry, mean, values = inverses[k, row, column], means[k, column], y[column]
+                for i in range(n):
+                    whitened[i] += entry * (values[i] - mean)
+            _times_logistic(whitened, own)
+        for i in range(n):
+            total[i] += own[i] / flat[i]
+    return total

@@ -90,3 +90,12 @@ def coefficients(points: Array, origin: Array) -> Array:
             for i in range(size):
                 row[i] = part[i] - zero
     return result
+
+
+@kernel
+def amplitude_and_phase(points: Array, origin: Array) -> tuple[Array, Array]:
+    """Mc^(5/6) in Msun (1, n), and the `coefficients`."""
+    amplitude = np.empty((1, points.shape[1]))
+    for i in range(points.shape[1]):
+        amplitude[0, i] = exp(5 / 6 * points[0, i])
+    return amplitude, coefficients(points, origin)

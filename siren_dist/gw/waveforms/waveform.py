@@ -90,7 +90,7 @@ class TaylorF2:
 
     @staticmethod
     def _coefficients(points: Array, origin: Array) -> tuple[Array, Array]:
-        return np.exp(5 / 6 * points[:1]), taylorf2_kernels().coefficients(points, origin)
+        return taylorf2_kernels().amplitude_and_phase(points, origin)
 
 
 @dataclass(frozen=True)

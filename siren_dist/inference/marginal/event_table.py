@@ -25,7 +25,7 @@ from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import POPULATION
 from siren_dist.numerics.accelerate import kernel, lean_kernel
 from siren_dist.numerics.ordering import ascending
-from siren_dist.numerics.vector_math import exp, log
+from siren_dist.numerics.vector_math import exp, log, logarithms
 
 _DEPTH = 16.0  # the table ends where ln L has fallen by this much
 _MAX_NODES = 768
@@ -242,7 +242,7 @@ def _from_grid(grid: Grid, lensing: float) -> dict[str, Any]:
         blur = ive(index, (lensing / (log_distance[1] - log_distance[0])) ** 2)  # a grid's Gaussian, of exact variance
         mean = np.where(blur > 1e-20, blur, 0.0)[np.abs(index - index[:, None])] @ mean
     log_mean = np.empty((2 * len(log_distance) - 1, len(opening)), np.float32)
-    coarse = np.log(mean, order="C")
+    coarse = logarithms(mean.ravel()).reshape(mean.shape)
     log_mean[::2], log_mean[1::2] = coarse, _midpoints(coarse)
     sharpness = float(np.hypot(grid.sharpness, lensing))
     return {"log_mean": log_mean, "log_scale": log_scale, "sharpness": sharpness, "grid": grid, "lensing": lensing}

@@ -21,6 +21,7 @@ from siren_dist.inference.samplers import student
 from siren_dist.inference.samplers.shear import Shear
 from siren_dist.inference.samplers.student import DEGREES, Students
 from siren_dist.inference.samplers.warp import Warp
+from siren_dist.numerics.vector_math import to_shares
 
 _FIT_POINTS, _FIT_POINTS_PER_PARAMETER = 3000, 140  # the most that a proposal is fitted to
 _FIRST_STEPS, _LATER_STEPS = 6, 3  # of expectation-maximisation: in the first fit, and in each repeat
@@ -97,7 +98,7 @@ class Proposal:
         """In the mixtures' own coordinates."""
         total = np.zeros(len(even))
         for group, mixture in zip(self.groups, self.mixtures, strict=True):
-            total += student.to_shares(student.log_components(even.T[group], mixture))
+            total += to_shares(student.log_components(even.T[group], mixture))
         return total
 
     def log_density(self, points: Array) -> Array:
@@ -110,7 +111,7 @@ class Proposal:
         for group, mixture in zip(self.groups, self.mixtures, strict=True):
             own, owned, degrees = even.T[group], np.empty((0, 0)), np.array(DEGREES)
             if not all_fresh:
-                student.to_shares(owned := student.log_components(own, mixture))
+                to_shares(owned := student.log_components(own, mixture))
                 degrees = DEGREES + len(group) * (strides < 1)
             student.step(
                 own, mixture, owned, strides, rng.random(n), rng.chisquare(degrees, n), rng.normal(size=own.shape)

@@ -11,7 +11,7 @@ import numpy as np
 
 from siren_dist.constants import Array
 from siren_dist.numerics.accelerate import kernel, lean_kernel
-from siren_dist.numerics.vector_math import clip, exp, log
+from siren_dist.numerics.vector_math import clip, log, to_shares
 
 DEGREES = 16.0  # tails heavier than the prior's keep every importance weight bounded
 # Two more components guard the tails. They have the shape of all the points, this many times as wide; and these
@@ -66,25 +66,6 @@ def log_components(points: Array, mixture: Students) -> Array:
         for m in range(terms.shape[1]):
             terms[k, m] = height - power * log(1 + min(terms[k, m], 1e200) / DEGREES)
     return terms
-
-
-@kernel
-def to_shares(terms: Array) -> Array:
-    """Turn logarithms (component, point) into shares of their sum, in place, and return ln of that sum."""
-    largest, total = terms[0].copy(), np.zeros(terms.shape[1])
-    for k in range(1, len(terms)):
-        for m in range(len(total)):
-            largest[m] = max(largest[m], terms[k, m])
-    for k in range(len(terms)):
-        for m in range(len(total)):
-            terms[k, m] = exp(max(terms[k, m] - largest[m], -50.0))
-            total[m] += terms[k, m]
-    for k in range(len(terms)):
-        for m in range(len(total)):
-            terms[k, m] /= total[m]
-    for m in range(len(total)):
-        total[m] = largest[m] + log(total[m])
-    return total
 
 
 @lean_kernel
