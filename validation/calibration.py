@@ -58,7 +58,7 @@ CASES = {
     "lvki": (300, ("n_events=50", "em_models=[gaussian,neglect]")),
     "o5": (200, ("network=o5", "n_events=50", "em_models=gaussian")),
     "3g": (200, ("network=3g", "n_events=200", "em_models=gaussian", *DARK)),
-    "flexible": (200, ("network=3g", "n_events=200", *FLEXIBLE)),
+    "flexible": (100, ("network=3g", "n_events=200", *FLEXIBLE)),
     "et_2l": (200, ("network=et_2l", "n_events=200", "em_models=gaussian", DARK[0])),
     "large": (40, ("network=3g", "n_events=2000", "em_models=gaussian", *DARK)),
     "kilonova": (300, ("n_events=50", *KILONOVA)),

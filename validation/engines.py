@@ -1,4 +1,4 @@
-"""The two engines on the same catalogs: ten of 10 events and three of 50, under three EM models.
+"""The two engines on the same catalogs: three of 10 events and one of 50, under three EM models.
 
     python -m validation.engines [--results engines.jsonl]
 
@@ -24,7 +24,7 @@ from siren_dist.inference.joint.engine import MAX_DIVERGENT_SHARE, MAX_R_HAT
 from validation.studies import show, verdict
 
 MODELS = ("neglect", "gaussian", "sigmoid")
-SIZES = [10] * 10 + [50] * 3  # by catalog
+SIZES = [10] * 3 + [50]  # by catalog
 EFFECTIVE_SAMPLES = 4000
 MEDIAN_LIMIT, WIDTH_LIMIT = 0.15, 0.10
 

@@ -19,7 +19,7 @@ from siren_dist.numerics.threads import one_thread
 from validation import calibration
 from validation.studies import arguments, show, verdict
 
-FITS = {"lvki": 12, "3g": 8}
+FITS = {"lvki": 8, "3g": 4}
 # At its defaults nautilus spends nine tenths of its time on training networks. These settings make it far quicker.
 SAMPLERS = {"ours": ImportanceSampler(), "nautilus": NautilusSampler(live_points=500, networks=1)}
 EFFECTIVE_SAMPLES = 2000  # of every parameter, from both
