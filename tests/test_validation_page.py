@@ -55,3 +55,14 @@ def test_each_case_records_its_own_table_and_outcome(run_validation, tmp_path):
 def test_a_run_of_another_size_records_nothing(run_validation, tmp_path, words):
     assert run_validation("--case", "good", *words) == 0
     assert not any(tmp_path.iterdir())
+
+
+def test_rows_gather_under_their_titles_once(run_validation, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["toy.py"])
+    studies.add_row("Shifts", {"case": "a", "shift": 1})
+    studies.add_row("Widths", {"case": "a", "width": 2})
+    studies.add_row("Shifts", {"case": "b", "status": "ok"})
+    for case in ("first", "second"):
+        studies.verdict({"it holds": True}, case)
+    first, second = (path.read_text() for path in sorted(tmp_path.iterdir()))
+    assert "| a | 1 |  |\n| b |  | ok |\n\nWidths" in first and "|" not in second

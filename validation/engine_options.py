@@ -38,28 +38,28 @@ TIMELINES = {
     ]
 }
 CASES = {
-    "`gaussian`, one event": Case("lvki", 1, "gaussian"),
-    "`gaussian`, two events": Case("lvki", 2, "gaussian"),
-    "`polynomial`": Case("lvki", 10, "polynomial", "gaussian"),
-    "`flexible`; mass limit, peculiar velocities, measured angles": Case(
+    "gaussian, one event": Case("lvki", 1, "gaussian"),
+    "gaussian, two events": Case("lvki", 2, "gaussian"),
+    "polynomial": Case("lvki", 10, "polynomial", "gaussian"),
+    "flexible; mass limit, peculiar velocities, measured angles": Case(
         "lvki", 10, FlexibleJet(mass_limit=True), "gaussian", {"peculiar_velocity": 300, "viewing_angle_share": 0.5}
     ),
-    "`gaussian`; lensing, free `w0`, `wa` and `Xi0`": Case(
+    "gaussian; lensing, free w0, wa and Xi0": Case(
         "3g",
         30,
         "gaussian",
         measurement={"lensing": 0.05},
         priors={"w0": [-1.7, -0.3], "wa": [-1, 1], "Xi0": [0.5, 1.5]},
     ),
-    "`top_hat`": Case("3g", 20, "top_hat"),
-    "`power_law`; scatter, redshift limits": Case("3g", 20, PowerLawJet(scatter=True, redshift_limits=True)),
-    "`kilonova`": Case("lvki", 20, "kilonova"),
-    "`gaussian+kilonova`; a wide jet, a cut at 100 deg²": Case(
+    "top_hat": Case("3g", 20, "top_hat"),
+    "power_law; scatter, redshift limits": Case("3g", 20, PowerLawJet(scatter=True, redshift_limits=True)),
+    "kilonova": Case("lvki", 20, "kilonova"),
+    "gaussian+kilonova; a wide jet, a cut at 100 deg²": Case(
         "a_plus", 20, "gaussian+kilonova", follow_up={"max_area": 100, "share": 0.7}, truth={"theta_core": 7.0}
     ),
-    "`structured`": Case("lvki", 10, "structured"),
-    "`structured+kilonova`": Case("lvki", 15, "structured+kilonova", follow_up={"share": 0.05}),
-    "`gaussian+kilonova`; unlike follow-ups, `outside`, Hirata's lensing": Case(
+    "structured": Case("lvki", 10, "structured"),
+    "structured+kilonova": Case("lvki", 15, "structured+kilonova", follow_up={"share": 0.05}),
+    "gaussian+kilonova; unlike follow-ups, outside, Hirata's lensing": Case(
         "two epochs",
         12,
         "gaussian+kilonova",

@@ -24,7 +24,7 @@ from siren_dist.gw.likelihood.approximant import Approximant, checked_source
 from siren_dist.gw.likelihood.frame import signal_frame
 from siren_dist.gw.posterior import observe, sample_posterior
 from validation.gw_sources import SOURCE, TAYLORF2, at_snr, chirp_mass, jensen_shannon, masses
-from validation.studies import note, verdict
+from validation.studies import add_row, verdict
 
 logging.getLogger("bilby").setLevel(logging.ERROR)
 SITES = ("H1", "L1", "V1", "K1", "A1")
@@ -174,10 +174,11 @@ def compare(degrees, snr, changes, noisy, draws=2000, samples=50_000):
 
 if __name__ == "__main__":
     passed = True
-    note("Jensen-Shannon divergence in distance and in inclination, in thousandths of a bit")
     for event in EVENTS:
         divergences, ess = compare(*event)
-        figures = "; ".join(f"{name} {1e3 * d:.2f}, {1e3 * i:.2f}" for name, (d, i) in divergences.items())
-        note(f"{event[0]} deg, SNR {event[1]}{', noise' * event[3]}: {figures}; reference ESS {ess:.0f}")
+        cells = {"inclination, deg": event[0], "SNR": event[1], "noise": "yes" if event[3] else "no"}
+        cells |= {name: f"{1e3 * d:.2f}, {1e3 * i:.2f}" for name, (d, i) in divergences.items()}
+        title = "Jensen-Shannon divergence from bilby in distance and in inclination, in thousandths of a bit"
+        add_row(title, cells | {"bilby's effective samples": round(ess)})
         passed &= all(max(divergences[name]) < limit for name, limit in LIMITS.items()) and ess > 100
     raise SystemExit(verdict({"`refined` is within 0.01 bit of bilby, and `exact` within 0.005": passed}))

@@ -23,7 +23,7 @@ from validation.gw_black_holes import (
     detected_black_holes,
     population_density,
 )
-from validation.studies import note, verdict
+from validation.studies import add_row, verdict
 
 CATALOG = 12_000
 FREE = ["H0", "Om0", *POPULATION.rate.parameters, *POPULATION.masses.parameters]
@@ -55,5 +55,6 @@ if __name__ == "__main__":
     events, name, threshold = [*sys.argv[1:], *["1000", "et_2l", "50"][len(sys.argv) - 1 :]]
     found = shifts(load_network(name, snr_threshold=float(threshold)), int(events))
     for name, (bias, scatter) in zip(FREE, found.T, strict=True):
-        note(f"{name}: bias {bias:+.3f}, scatter {scatter:.3f} sigma")
+        cells = {"parameter": name, "bias": f"{bias:+.3f}", "scatter": f"{scatter:.3f}"}
+        add_row(f"Shifts in a fit of {CATALOG:,} events, in sigma", cells)
     raise SystemExit(verdict({"no parameter moves by 0.25 sigma": np.hypot(*found).max() < 0.25}))

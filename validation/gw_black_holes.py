@@ -9,7 +9,6 @@ own flat prior.
 """
 
 import sys
-import time
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,7 +24,7 @@ from siren_dist.models.detection import Neglect
 from siren_dist.simulation import sources
 from siren_dist.simulation.black_holes import BlackHoleProcess, detect_waves, event_points
 from siren_dist.simulation.universe import Universe
-from validation.studies import UNIFORM, note, verdict
+from validation.studies import UNIFORM, add_row, verdict
 
 POPULATION = BlackHolePopulation()
 TRUTH = {name: parameter.truth for name, parameter in POPULATION.parameters.items()}
@@ -108,13 +107,13 @@ def ranks_of(case, count):
 if __name__ == "__main__":
     events, cases, p_values = int((sys.argv[1:] or [1000])[0]), sys.argv[2:] or ["o4", "et_2l", "et_2l:50"], []
     for case in cases:
-        start = time.process_time()
         ranks, sizes = ranks_of(case, events)
         scores = ndtri(ranks.clip(1e-4, 1 - 1e-4))
         for name, column, score in zip(NAMES, ranks.T, scores.T, strict=True):
             p_values.append(kstest(column, "uniform").pvalue)
-            bias = f"{score.mean():+.3f} +- {score.std() / np.sqrt(len(score)):.3f}"
-            note(f"{case}, {name}: p = {p_values[-1]:.2g}; bias {bias}; scatter {score.std():.3f}")
-        figures = f"median {np.median(sizes):.0f}, least {sizes.min():.0f}, harmonic mean {1 / np.mean(1 / sizes):.0f}"
-        note(f"{case}: {len(sizes)} events; effective points: {figures}; {time.process_time() - start:.0f} s")
+            bias = f"{score.mean():+.3f} ± {score.std() / np.sqrt(len(score)):.3f}"
+            cells = {"p": f"{p_values[-1]:.2g}", "bias, sigma": bias, "scatter, sigma": f"{score.std():.3f}"}
+            add_row(f"The truths' ranks in {events} events", {"case": case, "quantity": name} | cells)
+        cells = {"median": np.median(sizes), "least": sizes.min(), "harmonic mean": 1 / np.mean(1 / sizes)}
+        add_row("An event's effective points", {"case": case} | {name: round(x) for name, x in cells.items()})
     raise SystemExit(verdict({UNIFORM: min(p_values) * len(p_values) > 0.01}))

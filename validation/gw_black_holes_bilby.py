@@ -24,7 +24,7 @@ from siren_dist.simulation.black_holes import SPIN_PRIOR
 from validation.gw_bilby import bilby_parameters, binned_noise
 from validation.gw_black_holes import NAMES
 from validation.gw_sources import SOURCE, at_snr
-from validation.studies import note, verdict
+from validation.studies import add_row, formatted, verdict
 
 NETWORK, LAL = load_network("o4"), get_waveform("IMRPhenomD")
 EVENTS = [  # the masses, the SNR, what else differs from SOURCE, and whether there is noise
@@ -118,11 +118,10 @@ if __name__ == "__main__":
     passed = True
     for event in EVENTS:
         simulated, single, shifts = compare(*event)
-        moved = ", ".join(f"{name} {shift:+.3f}" for name, shift in zip(NAMES, shifts, strict=True))
-        note(
-            f"{event[0]} + {event[1]} Msun, SNR {event[2]}{', noise' * event[4]}: rms in ln L {simulated:.3f} "
-            f"simulated, {single:.3f} event_likelihood; shifts in sigmas: {moved}"
-        )
+        cells = {"masses, Msun": f"{event[0]} + {event[1]}", "SNR": event[2], "noise": "yes" if event[4] else "no"}
+        cells |= formatted(("ln L, simulated", "ln L, event_likelihood"), (simulated, single), ".3f")
+        title = "Against bilby: the rms difference in ln L, and the shift of each mean in sigma"
+        add_row(title, cells | formatted(NAMES, shifts, "+.3f"))
         passed &= max(simulated, single) < MOST_RMS[event[4]] and np.abs(shifts).max() < MOST_SHIFT
     agreement = f"ln L agrees to {MOST_RMS[False]} rms, or {MOST_RMS[True]} in noise, and means to {MOST_SHIFT} sigma"
     raise SystemExit(verdict({agreement: passed}))

@@ -13,7 +13,10 @@ from siren_dist.choices.networks import load_network
 from siren_dist.gw.posterior import Approximant, infer
 from siren_dist.gw.sampling.marginal import MarginalLikelihood
 from validation.gw_sources import EVERYTHING, TAYLORF2, burst_sources
-from validation.studies import note, verdict
+from validation.studies import add_row, verdict
+
+MEANS = "The mean distance's excess over that of `exact` in per cent, for {} sources within 15 deg of face-on"
+PLACES = ("rms", "rms face-on", "the largest face-on, out to 5 sigma")
 
 
 def mean_distances(posterior, truth):
@@ -63,11 +66,11 @@ if __name__ == "__main__":
         network, label = load_network(name), f"{name}{', all free' * (free == EVERYTHING)}"
         for approximant, errors in distance_errors(network, free, names, events).items():
             mean, spread = 100 * errors.mean(axis=0), 100 * errors.std(axis=0)
-            note(
-                f"{label}, {approximant}: mean distance {mean[0]:+.3f} +- {spread[0] / events**0.5:.3f}% "
-                f"(scatter {spread[0]:.2f}%); known face-on {mean[1]:+.3f} +- {spread[1] / events**0.5:.3f}%"
-            )
+            anywhere, face_on = (f"{x:+.3f} ± {s / events**0.5:.3f}" for x, s in zip(mean, spread, strict=True))
+            cells = {"any inclination": anywhere, "its scatter": f"{spread[0]:.2f}", "known to be face-on": face_on}
+            add_row(MEANS.format(events), {"case": f"{label}: {approximant}"} | cells)
             passed &= approximant != "refined" or np.abs(mean).max() < 0.1
-        median, high = np.quantile(marginal_errors(network, free, events // 4), [0.5, 0.9], axis=0).round(3)
-        note(f"{label}, error of ln L (overall, face-on, 5 sigma out): median {median}, 90% below {high}")
+        median, high = np.quantile(marginal_errors(network, free, events // 4), [0.5, 0.9], axis=0)
+        cells = {where: f"{x:.3f} ({y:.3f})" for where, x, y in zip(PLACES, median, high, strict=True)}
+        add_row("The error of ln L: the median over events, and the 90th percentile", {"case": label} | cells)
     raise SystemExit(verdict({"the mean distance of `refined` is within 0.1% of that of `exact`": passed}))

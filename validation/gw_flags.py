@@ -17,7 +17,7 @@ from siren_dist.gw.posterior import infer
 from siren_dist.numerics.threads import one_thread
 from siren_dist.simulation.catalog import SimulatedEvent, simulate_catalog
 from validation.gw_sources import TAYLORF2
-from validation.studies import note, verdict
+from validation.studies import add_row, note, verdict
 
 EVENTS = 100
 PRIORS = ("priors.w0=[-2,-0.3]", "priors.Xi0=[0.4,3]")
@@ -52,8 +52,13 @@ if __name__ == "__main__":
     survey(config, [first])  # loads the kernels
     rows = survey(config, range(first, first + count))
     share, milliseconds = rows[:, 2], 1e3 * rows[:, 3]
-    note(f"{len(rows)} events; {(share < 0.5).sum()} flagged, {(share < 0.8).sum()} under 80% of their samples")
-    note(f"CPU ms an event: median {np.median(milliseconds):.1f}, mean {milliseconds.mean():.1f}")
-    for title, order in (("lowest sizes", share.argsort()), ("longest", (-milliseconds).argsort())):
-        note(f"{title}: " + "; ".join(f"({u:.0f}, {i:.0f}): {s:.0%} in {t:.2f} s" for u, i, s, t in rows[order[:5]]))
+    flagged, low = (share < 0.5).sum(), (share < 0.8).sum()
+    note(f"Of {len(rows):,} events {flagged} are flagged, and {low} have an effective size under 80% of their samples.")
+    note(
+        f"An event's CPU time has a mean of {milliseconds.mean():.1f} ms, and a median of {np.median(milliseconds):.1f}."
+    )
+    for title, order in (("The lowest effective sizes", share.argsort()), ("The longest", (-milliseconds).argsort())):
+        for universe, event, size, seconds in rows[order[:5]]:
+            cells = {"effective size": f"{size:.0%}", "seconds": f"{seconds:.2f}"}
+            add_row(title, {"universe": int(universe), "event": int(event)} | cells)
     raise SystemExit(verdict({"no event is flagged": share.min() >= 0.5}))

@@ -20,7 +20,7 @@ from siren_dist.gw.detectors.network import sidereal_angle
 from siren_dist.gw.snr import snr_squared
 from siren_dist.gw.waveforms.waveform import get_waveform
 from validation.gw_sources import SOURCE, at_snr, chirp_mass, random_sources, rows
-from validation.studies import note, verdict
+from validation.studies import add_row, formatted, verdict
 
 BUILT_IN = sorted(path.stem for path in (CONF / "network").glob("*.yaml"))
 
@@ -134,7 +134,8 @@ def check_snr():
     passed = True
     for case in cases:
         error = snr_error(*case)
-        note(f"SNR, {case[0]}, {case[1]}, masses {case[2]}: largest difference {error:.3%}")
+        cells = {"network": case[0], "waveform": case[1], "masses, Msun": "{:g} to {:g}".format(*case[2])}
+        add_row("The network's SNR", cells | {"largest difference": f"{error:.3%}"})
         passed &= error < 0.002
     return {"SNRs agree to 0.2%": passed}
 
@@ -170,7 +171,8 @@ def check_fisher():
                 expected = covariance(matrix[:size, :size])
                 errors.append(our_fisher_errors(network, source, expected, free) / np.sqrt(np.diag(expected)) - 1)
             worst = np.abs(errors).max(axis=0)
-            note(f"Fisher errors, {name}: " + ", ".join(f"{n} {e:.2%}" for n, e in zip(NAMES, worst, strict=False)))
+            cells = {"network": name} | formatted(NAMES[:size], worst, ".2%")
+            add_row("The largest difference in the Fisher errors of five sources", cells)
             passed &= worst.max() < 0.01
     return {"Fisher errors agree to 1%": passed}
 
@@ -225,7 +227,7 @@ def check_formula():
         "lvki, any inclination (the recipe is incomplete)": formula_error(everyone, SOURCE, False),
     }
     for case, error in errors.items():
-        note(f"paper against the supplement, {case}: {error:.2%}")
+        add_row("-2 ln L of `paper` against the supplement's formula", {"case": case, "difference": f"{error:.2%}"})
     return {"`paper` is the supplement's formula to 1%, where that is complete": max(list(errors.values())[:2]) < 0.01}
 
 

@@ -15,7 +15,7 @@ from siren_dist import load_network
 from siren_dist.gw.posterior import Approximant, observe_source, sample_posterior
 from siren_dist.gw.waveforms.waveform import to_masses, total_mass
 from validation.gw_sources import TAYLORF2, chirp_mass
-from validation.studies import note, verdict
+from validation.studies import add_row, formatted, verdict
 
 EVENTS = json.loads(Path(__file__).with_name("hard_events.json").read_text())
 NAMES = ("distance", "cos(iota)", "chirp mass", "mass ratio", "chi_1", "chi_2")
@@ -92,7 +92,8 @@ if __name__ == "__main__":
     passed = True
     for name in EVENTS:
         posterior, distances, chance = compare(name, 400)
-        figures = ", ".join(f"{each} {distance:.3f}" for each, distance in zip(NAMES, distances, strict=True))
-        note(f"{name}: {posterior.status}, ess {posterior.ess:.0f}; KS {figures}; chance {chance:.3f}")
+        cells = {"event": name, "status": posterior.status, "effective samples": round(posterior.ess)}
+        cells |= formatted((*NAMES, "by chance, at 0.1%"), (*distances, chance), ".3f")
+        add_row("Kolmogorov-Smirnov distances from brute force", cells)
         passed &= str(posterior.status) == "ok" and distances.max() < chance
     raise SystemExit(verdict({"every event is ok, and its KS distances are within chance": passed}))

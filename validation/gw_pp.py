@@ -7,7 +7,6 @@ whose data put it above 0.75, which is a cut on the data and so leaves the ranks
 """
 
 import sys
-import time
 
 import numpy as np
 from scipy.stats import kstest
@@ -16,7 +15,7 @@ from siren_dist.choices.networks import load_network
 from siren_dist.gw.posterior import Approximant, infer
 from siren_dist.gw.snr import snr_squared
 from validation.gw_sources import EVERYTHING, TAYLORF2, chirp_mass, masses, random_sources, rows
-from validation.studies import UNIFORM, note, verdict
+from validation.studies import UNIFORM, add_row, formatted, verdict
 
 DEFAULT = Approximant().free
 CASES = {  # network, approximant, free parameters, lowest mass ratio drawn
@@ -80,10 +79,9 @@ if __name__ == "__main__":
     events, cases = int((sys.argv[1:] or [2000])[0]), sys.argv[2:] or list(CASES)
     must_pass, lowest = [case for case in cases if case not in ("paper", "fisher")], 1.0
     for case in cases:
-        start = time.process_time()
         p_values, flagged = pp_test(case, events)
-        figures = ", ".join(f"{name} {p:.2g}" for name, p in p_values.items())
-        note(f"{case}: {figures}; {flagged} flagged; {time.process_time() - start:.0f} s")
+        cells = {"case": case} | formatted(p_values, p_values.values(), ".2g") | {"flagged": flagged}
+        add_row(f"The Kolmogorov-Smirnov p of the truths' ranks, for {events} events", cells)
         lowest = min(lowest, *p_values.values()) if case in must_pass else lowest
     uniform = lowest * len(must_pass) * len(QUANTITIES) > 0.01 or not must_pass
     raise SystemExit(verdict({f"but for `paper` and `fisher`, {UNIFORM}": uniform}))

@@ -9,7 +9,6 @@ right in two dimensions, whatever their shape. Flagged events are counted and ke
 
 import copy
 import sys
-import time
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,7 +21,7 @@ from siren_dist.gw.sky.sky_map import sky_area
 from siren_dist.numerics.threads import one_thread
 from validation.gw_pp import detected_sources
 from validation.gw_sources import TAYLORF2, chirp_mass
-from validation.studies import UNIFORM, note, verdict
+from validation.studies import UNIFORM, add_row, formatted, verdict
 
 FREE_SKY = ("masses", "spins", "sky")
 NAMES = ("luminosity_distance", "ra", "dec", "theta_jn", "psi", "phase", "geocent_time")
@@ -57,10 +56,10 @@ def pp_test(name, events, samples=500, seed=0):
 if __name__ == "__main__":
     events, networks, found = int((sys.argv[1:] or [1000])[0]), sys.argv[2:] or ["lvki", "a_plus", "et_2l"], []
     for name in networks:
-        start = time.process_time()
         p_values, flagged, ratios = pp_test(name, events)
-        figures = ", ".join(f"{quantity} {p:.2g}" for quantity, p in p_values.items())
-        note(f"{name}: {figures}; {flagged} flagged; {time.process_time() - start:.0f} s")
-        note(f"The posterior's area over the map's, at 5, 50 and 95%: {np.percentile(ratios, [5, 50, 95]).round(2)}")
+        cells = {"network": name} | formatted(p_values, p_values.values(), ".2g") | {"flagged": flagged}
+        add_row(f"The Kolmogorov-Smirnov p of the truths' ranks, for {events} events", cells)
+        cells = formatted(("5%", "median", "95%"), np.percentile(ratios, [5, 50, 95]), ".2f")
+        add_row("The posterior's area over that of the sky map, which a cut on area uses", {"network": name} | cells)
         found += p_values.values()
     raise SystemExit(verdict({UNIFORM: min(found) * len(found) > 0.01}))

@@ -8,6 +8,7 @@ that it finds any part of the sky that we miss.
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 from scipy.special import i0e, logsumexp
@@ -19,7 +20,7 @@ from siren_dist.gw.posterior import infer, observe, sample_posterior
 from siren_dist.gw.sky.sky_map import sky_area
 from validation.gw_sky import FREE_SKY
 from validation.gw_sources import PLANNED_O4, SOURCE, TAYLORF2, at_snr, random_sources, rows
-from validation.studies import note, verdict
+from validation.studies import add_row, formatted, verdict
 
 EVENTS = [  # which of H, L, V, K and India are up, SNR, what differs from SOURCE, and whether there is noise
     ("11000", 14, {}, False),
@@ -157,11 +158,14 @@ if __name__ == "__main__":
     peers, passed = sys.argv[1:] or ["bilby", "gwfast"], True
     for event in EVENTS if "bilby" in peers else []:
         error, distances, chance = against_bilby(*event)
-        figures = ", ".join(f"{name} {distance:.3f}" for name, distance in zip(COMPARED, distances, strict=True))
-        note(f"{event[0]}, SNR {event[1]}{', noise' * event[3]}: ln L {error:.3f}; KS {figures}; chance {chance:.3f}")
+        cells = {"which of H, L, V, K and I are up": event[0], "SNR": event[1], "noise": "yes" if event[3] else "no"}
+        cells |= formatted(("ln L", *COMPARED, "by chance, at 0.1%"), (error, *distances, chance), ".3f")
+        add_row("Against bilby: the rms difference in ln L, and Kolmogorov-Smirnov distances", cells)
         passed &= error < 0.2 and distances.max() < chance
     for name in (PLANNED_O4, "3g") if "gwfast" in peers else []:
         ratios = against_gwfast(name)
-        note(f"{name}, areas over gwfast's: the posterior's {ratios[:, 0].round(2)}, the map's {ratios[:, 1].round(2)}")
+        spans = [f"{each.min():.2f} to {each.max():.2f}" for each in ratios.T]
+        cells = dict(zip(("network", "the posterior's", "the sky map's"), (Path(name).stem, *spans), strict=True))
+        add_row(f"Areas over gwfast's, for {len(ratios)} loud, inclined sources", cells)
         passed &= np.abs(ratios - 1).max() < 0.15
     raise SystemExit(verdict({"ln L agrees to 0.2, KS distances are within chance, and areas agree to 15%": passed}))

@@ -14,7 +14,7 @@ from scipy.stats import ks_2samp, kstwobign
 
 from siren_dist import event_likelihood, event_posterior, load_network
 from validation.gw_sources import SOURCE, at_snr, chirp_mass, masses
-from validation.studies import note, verdict
+from validation.studies import add_row, formatted, verdict
 
 NAMES = ("distance", "cos(iota)", "chirp mass", "mass ratio", "chi_1", "chi_2")
 CASES = [("paper", 0.2, 20.0), ("refined", 0.2, 20.0), ("refined", 1.2, 14.0), ("fisher", 0.9, 30.0)]
@@ -60,8 +60,11 @@ if __name__ == "__main__":
     lowest = 1.0
     for case in CASES:
         distances, p_values, sizes = compare(*case)
-        figures = ", ".join(f"{name} {distance:.3f}" for name, distance in zip(NAMES, distances, strict=True))
-        note(f"{case}: KS distance {figures}; lowest p {p_values.min():.2g}; zeus ESS {sizes.min():.0f}")
+        cells = dict(zip(("approximant", "theta_jn, rad", "SNR"), case, strict=True)) | formatted(
+            NAMES, distances, ".3f"
+        )
+        cells |= {"least p": f"{p_values.min():.2g}", "zeus's effective samples": round(sizes.min())}
+        add_row("Kolmogorov-Smirnov distances from zeus's samples", cells)
         lowest = min(lowest, p_values.min())
     raise SystemExit(
         verdict({"the least p, times the number of tests, is over 0.01": lowest * len(CASES) * len(NAMES) > 0.01})

@@ -18,10 +18,10 @@ from tests.inference.toy_events import cone_moments
 from validation.studies import show, verdict
 
 CASES = {
-    "`lvki`": ("lvki", Approximant()),
-    "`lvki`, free phase and polarization": ("lvki", Approximant(free=("masses", "spins", "phase", "psi"))),
-    "`o4`, duty cycle 70%": ("o4", Approximant()),
-    "`3g`": ("3g", Approximant()),
+    "lvki": ("lvki", Approximant()),
+    "lvki, free phase and polarization": ("lvki", Approximant(free=("masses", "spins", "phase", "psi"))),
+    "o4, duty cycle 70%": ("o4", Approximant()),
+    "3g": ("3g", Approximant()),
 }
 
 

@@ -32,7 +32,7 @@ from siren_dist.models.measurement import Measurement
 from siren_dist.models.parameters import POPULATION, default_truth
 from siren_dist.models.population import Population
 from tests.io.written_files import draw_campaign, write_injections
-from validation.studies import each_case, note
+from validation.studies import add_row, each_case, formatted, note
 
 GWTC1, P1800061 = "GW170817_GWTC-1.hdf5", "high_spin_PhenomPNRT_posterior_samples.dat.gz"
 DIRECT_SUMS = {GWTC1: (68.2, 61.3, 80.5), P1800061: (69.6, 62.6, 82.3)}  # v = H0 d: peak, low, high
@@ -65,8 +65,9 @@ def h0_of(row, names=("peak", "low", "high")):
     return np.squeeze([row["summary"][f"H0_{name}"][1][:, -1] for name in names])
 
 
-def show(label, values, more=""):
-    note(f"{label.strip()}: H0 = {values[0]:.2f} ({values[1]:.2f} to {values[2]:.2f}) {more}".strip())
+def add_h0(label, values, more=None):
+    cells = {"": label} | formatted(("peak", "low", "high"), values, ".2f") | (more or {})
+    add_row("H0 in km/s/Mpc, with its 68.3% interval", cells)
 
 
 def write_bilby(path, columns, priors):
@@ -90,9 +91,9 @@ def formats(folder, options):
     data, passed = data_folder(), True
     for name, expected in DIRECT_SUMS.items():
         for row in (fit_gw170817(data / name), fit_gw170817(data / name, STEADY)):
-            show(name, h0_of(row), f"ESS {row['summary']['ess'][1].item():.0f}")
+            add_h0(name, h0_of(row), {"effective samples": round(row["summary"]["ess"][1].item())})
             passed &= np.all(np.abs(h0_of(row) - expected) < TOLERANCES)
-        show("summed directly", expected)
+        add_h0("summed directly", expected)
     with gzip.open(data / P1800061, "rt") as text:
         (folder / "first_1500.dat").write_text("".join(next(text) for _ in range(1501)))
     found = []
@@ -103,12 +104,12 @@ def formats(folder, options):
         [data / "gw170817_pesummary.h5", "distance_prior=d2"],
     ):
         found.append(h0_of(fit_gw170817(path, STEADY, *more)))
-        show(path.name, found[-1])
+        add_h0(path.name, found[-1])
     summed = sum_directly(read_samples(folder / "first_1500.dat").columns["luminosity_distance"])
-    show("summed directly", summed)
-    note(f"largest difference between formats: {np.ptp(found, axis=0).max():.1e}")
+    add_h0("summed directly", summed)
+    note(f"The same 1500 samples in four formats give H0 within {np.ptp(found, axis=0).max():.1e} km/s/Mpc.")
     for wrong in ("distance_prior=uniform", "distance_prior=source_frame", "mass_prior=chirp_mass_ratio"):
-        show(f"{GWTC1}, {wrong}", h0_of(fit_gw170817(data / GWTC1, STEADY, wrong)))
+        add_h0(f"{GWTC1}, {wrong}", h0_of(fit_gw170817(data / GWTC1, STEADY, wrong)))
     return passed and np.all(np.abs(found[0] - summed) < TOLERANCES) and np.ptp(found, axis=0).max() < 1e-6
 
 
@@ -145,8 +146,8 @@ def vlbi(folder, options):
             )
         )
         summed = sum_directly(distance, np.exp(-(((angle * distance / quoted_at - measured) / error) ** 2) / 2))
-        show(f"{measured} +- {error} deg at {quoted_at} Mpc", ours)
-        show("summed directly", summed)
+        add_h0(f"an angle of {measured} ± {error} deg at {quoted_at} Mpc", ours)
+        add_h0("summed directly", summed)
         passed &= np.all(np.abs(ours - summed) < TOLERANCES[0])
     return passed
 
@@ -194,14 +195,13 @@ def summed_posteriors(samples, injections):
 def sums(folder, options):
     passed, fixed = True, ("priors.Om0=0.3", "priors.gamma=1.5", "priors.kappa=5", "priors.z_peak=2")
     for name in DIRECT_SUMS:
-        note(name)
         path = data_folder() / name
         injections = prepared("experiment=gw170817", f"samples={path}")[1]["injections 0"]
         summed = summed_posteriors(read_samples(path, prefer="highSpin").columns, injections)
         for label, values in summed.items():
-            show(f"summed: {label}", values)
+            add_h0(f"summed directly: {label}", values, {"samples": name})
         engine = h0_of(fit_gw170817(path, "fit.effective_samples=100000", *fixed))
-        show("marginal engine, on the mixture", engine)
+        add_h0("marginal engine, on the mixture", engine, {"samples": name})
         passed &= np.all(np.abs(engine - summed["full model"]) < TOLERANCES)
     return passed
 
@@ -240,7 +240,6 @@ def compare_round_trip(folder, row, effective_samples, models):
     listed = write_simulated_events(folder, "lvki", 20, row, np.random.default_rng(row))
     read = h0_of(fit_here("experiment=events", f"events={listed}", "network=lvki", *keys), names).reshape(4, -1)
     shifts = (read - own)[:2] / ((own[3] - own[2]) / 2)
-    note(f"catalog {row}, {models}, ESS {effective_samples}: peak, median {shifts.round(3).tolist()}")
     return shifts, (read[3] - read[2]) / (own[3] - own[2])
 
 
@@ -255,13 +254,16 @@ def round_trip(folder, options):
     shifts, widths = zip(*results, strict=True)
     for k, model in enumerate(models):
         for name, values in zip(("peak", "median"), np.array(shifts)[:, :, k].T, strict=True):
-            note(
-                f"{model}, {name}: mean {values.mean():+.3f} +- {values.std(ddof=1) / len(values) ** 0.5:.3f}, "
-                f"rms {np.sqrt(np.mean(values**2)):.3f}, largest {np.abs(values).max():.3f} sigma"
-            )
-        note(f"{model}: widths {np.min(widths, 0)[k]:.3f} to {np.max(widths, 0)[k]:.3f} of the study's")
+            mean = f"{values.mean():+.3f} ± {values.std(ddof=1) / len(values) ** 0.5:.3f}"
+            cells = formatted(("rms", "largest"), (np.sqrt(np.mean(values**2)), np.abs(values).max()), ".3f")
+            title = f"How far H0 moves, in sigma, in {len(values)} catalogs of 20 events"
+            add_row(title, {"EM model": model, "H0's": name, "mean": mean} | cells)
+        cells = formatted(("least", "greatest"), (np.min(widths, 0)[k], np.max(widths, 0)[k]), ".3f")
+        add_row("H0's width over the study's", {"EM model": model} | cells)
     for row, k in np.argwhere(np.abs(shifts).max(axis=1) >= 0.15):
-        passed &= np.abs(compare_round_trip(folder, int(row), 100_000, models[k : k + 1])[0]).max() < 0.15
+        shift = np.abs(compare_round_trip(folder, int(row), 100_000, models[k : k + 1])[0]).max()
+        add_row("Fitted again", {"catalog": row, "EM model": models[k], "shift, sigma": f"{shift:.3f}"})
+        passed &= shift < 0.15
     return passed
 
 
@@ -293,7 +295,9 @@ def injections(folder, options):
             results.append(h0_of(row, ("median", "std")))
         shift = (results[1][0] - results[0][0]) / results[0][1]
         n_eff, status = (row["summary"][name][1].ravel() for name in ("selection_n_eff", "status"))
-        note(f"{layout}, {label}: H0 moves by {shift.round(3)} sigma, N_eff {n_eff.round()}, {status}")
+        for model, moved, size, own in zip(load_config(*more).em_models, np.ravel(shift), n_eff, status, strict=True):
+            cells = {"H0 moves by, sigma": f"{moved:+.3f}", "effective injections": round(size), "status": own}
+            add_row("A file in place of the network", {"injections": f"{layout}, {label}", "EM model": model} | cells)
         passed &= np.abs(shift).max() < 0.1
     return passed
 
@@ -309,11 +313,15 @@ def engines(folder, options):
     for engine, row in zip(("marginal", "joint"), rows, strict=True):
         angles = np.nanpercentile(row["event_fits"]["viewing_angle"][1][:, 0, 0], [50, 15.85, 84.15], axis=-1).T
         for k, model in enumerate(load_config(*keys).em_models):
-            angle = "angle {:.1f} ({:.1f} to {:.1f}) deg".format(*angles[k])
-            more = f"{angle}, ESS {row['summary']['ess'][1][k, 0]:.0f}, {row['summary']['status'][1][k, 0]}"
-            show(f"{engine}, {model}", h0_of(row).reshape(3, -1)[:, k], more)
+            more = {"viewing angle, deg": "{:.1f} ({:.1f} to {:.1f})".format(*angles[k])}
+            more |= {"effective samples": round(row["summary"]["ess"][1][k, 0])}
+            add_h0(
+                f"{engine}, {model}",
+                h0_of(row).reshape(3, -1)[:, k],
+                more | {"status": row["summary"]["status"][1][k, 0]},
+            )
     (first, sigma), (second, _) = (h0_of(row, ("median", "std")) for row in rows)
-    note(f"medians differ by {((second - first) / sigma).round(3)} sigma")
+    note(f"The engines' medians differ by at most {np.abs((second - first) / sigma).max():.3f} sigma.")
     return np.abs((second - first) / sigma).max() < 0.15
 
 

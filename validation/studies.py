@@ -1,6 +1,6 @@
 """What the validations share: a command line, studies that resume, and the printing of tables and checks.
 
-What `show` and `note` print goes into the command's record (see records.py) when `verdict` is called.
+What `show`, `add_row` and `note` print goes into the command's record (see records.py) when `verdict` is called.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from validation.records import write_record
 
 UNIFORM = "ranks are uniform: the least p, times the number of tests, is over 0.01"
 _printed = []  # since the last verdict
+_open_tables = {}  # likewise: the rows under each title
 
 
 def arguments(description, cases):
@@ -49,6 +50,16 @@ def show(title, header, rows, left=(0,)):
     note(f"{title}\n\n{Table(title, header, rows, left=left).markdown()}".strip())
 
 
+def add_row(title, cells):
+    """Add a row, whose keys are the columns, to the table with this title. `verdict` prints it."""
+    print(*cells.values(), sep=", ", file=sys.stderr, flush=True)
+    _open_tables.setdefault(title, []).append(cells)
+
+
+def formatted(names, values, spec):
+    return {name: format(value, spec) for name, value in zip(names, values, strict=True)}
+
+
 def tally(statistics):
     """`ok/flagged/failed` of one fit's row."""
     return "/".join(str(int(statistics[word])) for word in ("ok", "flagged", "failed"))
@@ -56,6 +67,10 @@ def tally(statistics):
 
 def verdict(checks, case=None):
     """Print each check, write the record, and return the exit status. `checks` maps a criterion to whether it holds."""
+    for title, rows in _open_tables.items():
+        header = list(dict.fromkeys(column for row in rows for column in row))
+        show(title, header, [[str(row.get(column, "")) for column in header] for row in rows])
+    _open_tables.clear()
     note("\n".join(f"- {'pass' if passed else 'FAIL'}: {text}" for text, passed in checks.items()))
     write_record(_printed, case)
     _printed.clear()
