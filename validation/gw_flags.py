@@ -54,9 +54,7 @@ if __name__ == "__main__":
     share, milliseconds = rows[:, 2], 1e3 * rows[:, 3]
     flagged, low = (share < 0.5).sum(), (share < 0.8).sum()
     note(f"Of {len(rows):,} events {flagged} are flagged, and {low} have an effective size under 80% of their samples.")
-    note(
-        f"An event's CPU time has a mean of {milliseconds.mean():.1f} ms, and a median of {np.median(milliseconds):.1f}."
-    )
+    note(f"An event's CPU time averages {milliseconds.mean():.1f} ms, with a median of {np.median(milliseconds):.1f}.")
     for title, order in (("The lowest effective sizes", share.argsort()), ("The longest", (-milliseconds).argsort())):
         for universe, event, size, seconds in rows[order[:5]]:
             cells = {"effective size": f"{size:.0%}", "seconds": f"{seconds:.2f}"}
