@@ -23,7 +23,7 @@ from siren_dist.inference.lattice.points import WeightedPoints, prepare_injectio
 from siren_dist.inference.marginal.engine import likelihood_of
 from siren_dist.library.likelihood import census_of
 from siren_dist.numerics.threads import one_thread
-from validation.studies import each_case, show
+from validation.studies import each_case, note, show
 
 MODEL = sd.Model(sources="bbh", bbh={"mass_law": "power_law_peak"})
 EVENTS, POINTS, MOST_SIGMAS = 250, 160, 0.2
@@ -111,7 +111,9 @@ def against_gwtc3(_):
         + ["{1:.3g} ({0:.3g} to {2:.3g})".format(*each[name]) if name in each else "" for each in ranges]
         for name in ("H0", *GWTC3)
     ]
-    show("Medians and 90% intervals", ["", "GWTC-3", *cases], rows)
+    title = f"Medians and 90% intervals from {len(catalog)} binaries, beside those of GWTC-3 (arXiv:2111.03634)"
+    show(title, ["", "GWTC-3", *cases], rows)
+    note("The cut in SNR is lowered to suit these events, but in the column that names it.")
     outside = [name for name, value in GWTC3.items() if not ranges[0][name][0] < value < ranges[0][name][2]]
     summary = fits[0]["summary"]
     return {
