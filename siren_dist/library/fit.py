@@ -101,7 +101,7 @@ class _Counted(Sampler):
         return self.sampler.sample(counted, *others, **named)
 
 
-@showing_progress("Fitting")
+@showing_progress("Fitting", "a first run compiles, and engine=joint takes minutes")
 @one_thread()
 def fit(
     likelihood: Likelihood,
