@@ -4,6 +4,7 @@ A realization compiles the stages one after another, and every worker would comp
 goes to a worker of its own, and leaves its kernels in the cache for the rest.
 """
 
+import inspect
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -37,12 +38,11 @@ def _likelihood() -> None:
     spread = np.linspace(-1, 1, 100)
     masses = {"mass_1": 1.5 + 0.05 * spread, "mass_2": 1.3 - 0.05 * spread}
     samples = {"luminosity_distance": _DISTANCE_MPC * np.exp(_DISTANCE_ERROR * spread), "theta_jn": np.arccos(spread)}
-    catalog = simulate(Model(), "lvki", n_events=1)
+    catalog = inspect.unwrap(simulate)(Model(), "lvki", n_events=1)  # with no progress line: the driver has one
     model = catalog.hypermodel(Model(), "bright")
     table = tabulate_event(Siren(_REDSHIFT, 1e-3, samples | masses, log_marginal=log_marginal), model.measurement)
     likelihood = build_likelihood([table], catalog.selections(model, choose_engine()), model, [1])
-    point = {name: model.priors[name].from_unit(np.full(2, 0.5)) for name in model.free}
-    likelihood.parts(point, (0, 1))
+    likelihood.parts(model.middle, (0, 1))
 
 
 def _event() -> None:
